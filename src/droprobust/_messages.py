@@ -1,0 +1,37 @@
+"""The package's logger, and helpers that word warnings and errors."""
+
+import difflib
+import inspect
+import logging
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+from pathlib import Path
+
+logger = logging.getLogger("droprobust")
+
+_PACKAGE = Path(__file__).parent
+
+
+def warn(message: str) -> None:
+    """Raise a ``UserWarning`` that points at the user's line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def examples(values: Iterable[object], limit: int = 5) -> str:
+    """Quote the first few values."""
+    first = [repr(str(value)) for value in islice(values, limit + 1)]
+    return ", ".join(first[:limit]) + (", ..." if len(first) > limit else "")
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> str:
+    """Word the error for a name that is not among the known ones, with the nearest that are."""
+    names = [str(value) for value in known]
+    by_case = {value.casefold(): value for value in names}
+    nearest = [by_case[match] for match in difflib.get_close_matches(str(name).casefold(), by_case)]
+    if nearest:
+        return f"Unknown {kind} {name!r}. Did you mean {examples(nearest)}?"
+    return f"Unknown {kind} {name!r}. " + (f"Choose from {examples(names, 10)}." if names else "There are none.")
