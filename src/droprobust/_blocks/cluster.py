@@ -1,0 +1,60 @@
+"""Run a block function on the workers of a dask.distributed client."""
+
+import sys
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from droprobust._blocks.local import BlockFunction, Result, block_size, run_block, split
+from droprobust._blocks.tiles import Tile
+
+# A task gathers a piece of every tile, so it takes several blocks to keep the graph small.
+BLOCKS_PER_TASK = 16
+
+
+def active_client() -> Any | None:
+    if "distributed" not in sys.modules:
+        return None
+    try:
+        return sys.modules["distributed"].get_client()
+    except ValueError:
+        return None
+
+
+@dataclass(frozen=True)
+class ClusterBlocks:
+    """Counts held by workers, as futures of tiles. The scheduler rebuilds what a lost worker held."""
+
+    client: Any
+    tiles: Sequence[Any]
+    n_cells: int
+
+    def map(self, function: BlockFunction[Result], genes: np.ndarray) -> Iterator[tuple[slice, Result]]:
+        import dask
+
+        n_slots = max(sum(self.client.nthreads().values()), 1)
+        # A task and not scattered data, which could not be rebuilt.
+        shared = self.client.compute(dask.delayed(_identity)(dask.delayed((function, genes), traverse=False)))
+        waiting: deque[Any] = deque()
+        for span in split(slice(0, len(genes)), BLOCKS_PER_TASK * block_size(self.n_cells), n_slots):
+            first, last = int(genes[span.start]), int(genes[span.stop - 1])
+            pieces = self.client.map(Tile.between, self.tiles, first=first, last=last, pure=False)
+            waiting.append(self.client.submit(_run_blocks, shared, pieces, self.n_cells, span, pure=False))
+            if len(waiting) > 2 * n_slots:
+                yield from waiting.popleft().result()
+        while waiting:
+            yield from waiting.popleft().result()
+
+
+def _identity(value: Result) -> Result:
+    return value
+
+
+def _run_blocks(
+    shared: tuple[BlockFunction[Result], np.ndarray], tiles: Sequence[Tile], n_cells: int, span: slice
+) -> list[tuple[slice, Result]]:
+    function, genes = shared
+    return [run_block(function, tiles, n_cells, genes, block) for block in split(span, block_size(n_cells))]

@@ -1,0 +1,91 @@
+"""Run a block function in this process, a thread a core."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import numpy as np
+from tqdm import tqdm
+
+from droprobust._blocks.tiles import Tile
+
+Result = TypeVar("Result")
+Item = TypeVar("Item")
+
+# Takes a block's counts, genes × cells and padded with empty genes, and its span of the genes asked for.
+BlockFunction = Callable[[np.ndarray, slice], Result]
+
+BLOCK_ENTRIES = 2**20
+MAX_THREADS = 16
+
+
+class GeneBlocks(Protocol):
+    """Counts that can be visited a block of genes at a time."""
+
+    def map(self, function: BlockFunction[Result], genes: np.ndarray) -> Iterator[tuple[slice, Result]]:
+        """Yield each block's span of ``genes`` (ascending columns) and its result, in order."""
+        ...
+
+
+def block_size(n_cells: int) -> int:
+    """Genes a block. It depends on the cells alone, so that a study compiles once."""
+    return int(np.clip(BLOCK_ENTRIES // n_cells, 4, 256))
+
+
+def split(span: slice, size: int, multiple: int = 1) -> list[slice]:
+    """Cut a span evenly into pieces of at most ``size``, a multiple of ``multiple`` in number."""
+    length = span.stop - span.start
+    n_pieces = min(length, multiple * -(-length // (size * multiple)))
+    edges = np.linspace(span.start, span.stop, n_pieces + 1).round().astype(int).tolist()
+    return [slice(edges[piece], edges[piece + 1]) for piece in range(n_pieces)]
+
+
+def run_block(
+    function: BlockFunction[Result], tiles: Sequence[Tile], n_cells: int, genes: np.ndarray, span: slice
+) -> tuple[slice, Result]:
+    counts = np.zeros((block_size(n_cells), n_cells))
+    for tile in tiles:
+        tile.fill(counts, genes[span])
+    return span, function(counts, span)
+
+
+def n_threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, MAX_THREADS)
+
+
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Map in order, with few enough results waiting that memory stays flat."""
+    pool = ThreadPoolExecutor(n_threads(), thread_name_prefix="droprobust")
+    waiting: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            waiting.append(pool.submit(function, item))
+            if len(waiting) > 2 * n_threads():
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def progress_bar(label: str | None, total: int, unit: str = "gene") -> tqdm:
+    """Make a bar that appears once the work has taken two seconds, and never without a label."""
+    # Passing disable=False would override the user's TQDM_DISABLE.
+    hidden = {} if label else {"disable": True}
+    return tqdm(desc=label, total=total, unit=unit, delay=2, leave=False, **hidden)
+
+
+@dataclass(frozen=True)
+class LocalBlocks:
+    """Counts held by this process."""
+
+    tiles: Sequence[Tile]
+    n_cells: int
+
+    def map(self, function: BlockFunction[Result], genes: np.ndarray) -> Iterator[tuple[slice, Result]]:
+        spans = split(slice(0, len(genes)), block_size(self.n_cells), n_threads())
+        return in_threads(lambda span: run_block(function, self.tiles, self.n_cells, genes, span), spans)

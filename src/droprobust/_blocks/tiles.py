@@ -1,0 +1,80 @@
+"""Counts rearranged by gene, in memory or in a scratch file."""
+
+import tempfile
+import threading
+import weakref
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+
+class ScratchFile:
+    """Arrays appended to a temporary file, which goes when the last of them does."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile(prefix="droprobust-")  # noqa: SIM115
+        self._lock = threading.Lock()
+        weakref.finalize(self, self._file.close)
+
+    def append(self, values: np.ndarray) -> "ScratchArray":
+        with self._lock:
+            start = self._file.seek(0, 2)
+            self._file.write(np.ascontiguousarray(values).data)
+        return ScratchArray(self, start, values.dtype)
+
+    def read(self, start: int, n_bytes: int) -> bytes:
+        # Not a memory map, whose pages would count as our memory.
+        with self._lock:
+            self._file.seek(start)
+            return self._file.read(n_bytes)
+
+
+@dataclass(frozen=True)
+class ScratchArray:
+    """A vector in a scratch file."""
+
+    file: ScratchFile
+    start: int
+    dtype: np.dtype
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        size = self.dtype.itemsize
+        content = self.file.read(self.start + int(span.start) * size, int(span.stop - span.start) * size)
+        return np.frombuffer(content, self.dtype)
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A rectangle of the count matrix, compressed by gene."""
+
+    first_cell: int
+    first_gene: int
+    pointers: np.ndarray
+    cells: np.ndarray | ScratchArray
+    values: np.ndarray | ScratchArray
+
+    @classmethod
+    def of(cls, matrix: sparse.csc_array, first_cell: int, first_gene: int) -> "Tile":
+        return cls(first_cell, first_gene, matrix.indptr, matrix.indices, matrix.data)
+
+    def moved_to(self, file: ScratchFile) -> "Tile":
+        everything = slice(0, self.pointers[-1])
+        return replace(self, cells=file.append(self.cells[everything]), values=file.append(self.values[everything]))
+
+    def between(self, first: int, last: int) -> "Tile":
+        """Keep the genes from ``first`` to ``last``, inclusive."""
+        start, stop = np.clip(np.array([first, last + 1]) - self.first_gene, 0, len(self.pointers) - 1)
+        pointers = self.pointers[start : stop + 1]
+        span = slice(pointers[0], pointers[-1])
+        return Tile(
+            self.first_cell, self.first_gene + start, pointers - pointers[0], self.cells[span], self.values[span]
+        )
+
+    def fill(self, out: np.ndarray, genes: np.ndarray) -> None:
+        """Write this tile's share of ``genes`` into a genes × cells array."""
+        own = genes - self.first_gene
+        ours = out[:, self.first_cell :]
+        for row in np.flatnonzero((own >= 0) & (own < len(self.pointers) - 1)):
+            span = slice(self.pointers[own[row]], self.pointers[own[row] + 1])
+            ours[row][self.cells[span]] = self.values[span]

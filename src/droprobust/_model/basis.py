@@ -1,0 +1,43 @@
+"""Whitened columns, in which neither units nor the choice of reference levels can matter."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+RANK_TOLERANCE = 1e-7
+
+
+class Basis(NamedTuple):
+    """Orthogonal columns of mean square 1 that span the design: ``(X − centre) @ rotation``."""
+
+    centre: np.ndarray
+    rotation: np.ndarray
+    to_user: np.ndarray  # turns whitened coefficients into the user's
+
+    def whiten(self, design: np.ndarray) -> np.ndarray:
+        return (design - self.centre) @ self.rotation
+
+
+def _standardise(design: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the centre, the scale, and the weights that pick out the intercept, if there is one."""
+    intercept = np.zeros(design.shape[1])
+    intercept[np.flatnonzero((design == 1).all(axis=0))[:1]] = 1
+    centre = design.mean(axis=0) * (1 - intercept) * intercept.sum()
+    scale = np.sqrt(((design - centre) ** 2).mean(axis=0))
+    # What is left of a constant column is rounding, which scaling would blow up.
+    return centre, np.where(scale > 1e-13 * np.abs(centre), scale, np.inf), intercept
+
+
+def dependent_columns(design: np.ndarray) -> np.ndarray:
+    """Mark the columns that take part in a linear dependence."""
+    centre, scale, _ = _standardise(design)
+    _, spread, directions = np.linalg.svd(np.linalg.qr((design - centre) / scale, mode="r"))
+    rank = (spread > RANK_TOLERANCE * spread[0]).sum()
+    return (np.abs(directions[rank:]) > 1e-5).any(axis=0)
+
+
+def find_basis(design: np.ndarray) -> Basis:
+    centre, scale, intercept = _standardise(design)
+    triangle = np.linalg.qr((design - centre) / scale, mode="r") / np.sqrt(len(design))
+    rotation = np.linalg.inv(triangle) / scale[:, None]
+    return Basis(centre, rotation, rotation - np.outer(intercept, centre @ rotation))

@@ -1,0 +1,60 @@
+"""Fit a study from nothing: dispersions first, then coefficients and tests."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from droprobust._blocks.local import GeneBlocks
+from droprobust._model.analysis import Analysis
+from droprobust._model.block import Genes, Refit
+from droprobust._model.dispersion import estimate_genes
+from droprobust._model.shrinkage import running_median, shrink
+from droprobust._model.statistics import TESTS
+from droprobust._model.study import Study
+
+
+class Dispersions(NamedTuple):
+    """Each gene's mean and dispersions, named as in the results; NaN where not estimated."""
+
+    mean: np.ndarray
+    dispersion: np.ndarray
+    dispersion_mle: np.ndarray
+    dispersion_trend: np.ndarray
+    ql_dispersion: np.ndarray
+
+
+def held_fixed(test: str, dispersions: Dispersions, beta: np.ndarray) -> Genes:
+    scale = np.sqrt(dispersions.ql_dispersion) if TESTS[test].quasi else np.ones(len(beta))
+    return Genes(dispersions.dispersion, scale, beta)
+
+
+def fit_study(
+    study: Study, counts: GeneBlocks, columns: np.ndarray, given: np.ndarray | None
+) -> tuple[Refit, Dispersions, float]:
+    """Return the fit, its dispersions and the null distribution's degrees of freedom.
+
+    Under a quasi-likelihood test, ``given`` dispersions take the place of the trend.
+    """
+    quasi, (n_rows, n_coefficients) = TESTS[study.test].quasi, study.design.shape
+    missing = np.full(len(columns), np.nan)
+    unfitted = Genes(missing, np.ones(len(columns)), np.zeros((len(columns), 2, n_coefficients)))
+    bare = Analysis(replace(study, pseudocount=0.0), counts, columns, unfitted, study.row_of_cell)
+    estimated = given is None or quasi
+    constant = study.basis.whiten(study.design).mean(axis=0)
+    estimate = partial(estimate_genes, sizes=study.sizes, constant=constant, with_dispersion=estimated)
+    beta, mean, own = bare.gather(estimate, label="Estimating dispersions")
+
+    df = np.inf
+    if given is not None and not quasi:
+        dispersions = Dispersions(mean, given, missing, missing, missing)
+    else:
+        trend = running_median(mean, own) if given is None else given
+        shrunken, prior_df = shrink(mean, own, trend, n_rows - n_coefficients)
+        used = trend if quasi else np.maximum((shrunken - 1) / mean + shrunken * trend, 0)
+        dispersions = Dispersions(mean, used, own, trend, shrunken)
+        if quasi:
+            df = prior_df + n_rows - n_coefficients
+    analysis = replace(bare, study=study, genes=held_fixed(study.test, dispersions, beta))
+    return analysis.refit(label="Fitting"), dispersions, df

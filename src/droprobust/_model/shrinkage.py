@@ -1,0 +1,84 @@
+"""Dispersions shared across genes: a trend, and quasi-likelihood dispersions shrunk towards it."""
+
+import numpy as np
+from scipy import optimize, special
+from scipy.interpolate import CubicSpline
+
+MIN_GENES_FOR_SPLINE = 100
+PRIOR_DF_RANGE = (1e-2, 1e7)
+WINDOWS_AT_ONCE = 128
+
+
+def running_median(mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+    """Take the normal-weighted median dispersion among each gene's neighbours by mean."""
+    order = np.lexsort((dispersion, mean))
+    values, n_genes = dispersion[order], len(mean)
+    half = int(min(n_genes, max(0.1 * n_genes, 100)) // 2)
+    width = 2 * half + 1
+    if width > n_genes:
+        return np.full(n_genes, np.median(values))
+    weights = np.exp(-(np.linspace(-3, 3, width) ** 2) / 2)
+    padded = np.pad(weights / weights.sum(), WINDOWS_AT_ONCE)
+    medians = np.empty(n_genes - width + 1)
+    # Neighbouring windows hold nearly the same genes, so one sort serves many.
+    for first in range(0, len(medians), WINDOWS_AT_ONCE):
+        n_windows = min(WINDOWS_AT_ONCE, len(medians) - first)
+        shared = values[first : first + width + n_windows - 1]
+        ascending = np.argsort(shared)
+        cumulative = padded[WINDOWS_AT_ONCE + ascending - np.arange(n_windows)[:, None]].cumsum(axis=1)
+        medians[first : first + n_windows] = shared[ascending[(cumulative < 0.5).sum(axis=1)]]
+    # Genes with one mean get one value, whatever their order.
+    return np.pad(medians, half, mode="edge")[np.searchsorted(mean[order], mean)]
+
+
+def shrink(mean: np.ndarray, dispersion: np.ndarray, trend: np.ndarray, df: int) -> tuple[np.ndarray, float]:
+    """Return the shrunken quasi-likelihood dispersions, and the prior's degrees of freedom."""
+    ratio = (1 + mean * dispersion) / (1 + mean * trend)
+    prior_scale, prior_df = _fit_prior(ratio, _spline_basis(np.log(mean)), df)
+    return (prior_df * prior_scale + df * ratio) / (prior_df + df), prior_df
+
+
+def _spline_basis(position: np.ndarray) -> np.ndarray:
+    if len(position) < MIN_GENES_FOR_SPLINE or np.ptp(position) < 1e-6:
+        return np.ones((len(position), 1))
+    knots = np.linspace(position.min(), position.max(), 4)
+    return CubicSpline(knots, np.eye(4), bc_type="natural")(position)
+
+
+def _fit_prior(ratio: np.ndarray, basis: np.ndarray, df: int) -> tuple[np.ndarray, float]:
+    """Fit ratio / τ ~ F(df, d₀), with log τ linear in the basis, by maximum likelihood.
+
+    For a given d₀ the likelihood is concave in the coefficients. Solving for them, and then for a zero
+    of the slope in d₀, is exact enough that the order of the genes leaves no trace.
+    """
+    log_ratio = np.log(ratio)
+    coefficients = np.linalg.lstsq(basis, log_ratio)[0]
+
+    def log_odds(prior_df: float) -> np.ndarray:
+        return log_ratio - basis @ coefficients + np.log(df / prior_df)
+
+    def slope(log_prior_df: float) -> float:
+        nonlocal coefficients
+        prior_df = np.exp(log_prior_df)
+        for _ in range(200):
+            share = special.expit(log_odds(prior_df))
+            hessian = (basis.T * (share * (1 - share))) @ basis
+            step = np.linalg.lstsq(hessian, basis.T @ (share - df / (df + prior_df)))[0]
+            reach = np.abs(basis @ step).max()
+            coefficients = coefficients + step / max(reach, 1)
+            if reach < 1e-7:
+                break
+        odds = log_odds(prior_df)
+        gammas = special.digamma((df + prior_df) / 2) - special.digamma(prior_df / 2)
+        return float(
+            gammas + np.mean((1 + df / prior_df) * special.expit(odds) - np.logaddexp(0, odds)) - df / prior_df
+        )
+
+    grid = np.linspace(*np.log(PRIOR_DF_RANGE), 10)
+    falling = next((index for index, point in enumerate(grid) if slope(point) < 0), None)
+    if not falling:
+        log_prior_df = grid[-1 if falling is None else 0]
+    else:
+        log_prior_df = optimize.brentq(slope, grid[falling - 1], grid[falling], xtol=1e-10)
+    slope(log_prior_df)
+    return np.exp(basis @ coefficients), float(np.exp(log_prior_df))
