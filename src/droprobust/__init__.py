@@ -1,1 +1,9 @@
 """Could dropping a few cells, or one donor, change a differential expression result?"""
+
+from importlib.metadata import version
+
+from droprobust import datasets, get, pl, tl
+from droprobust._io.gene_set_files import read_gmt
+
+__version__ = version("droprobust")
+__all__ = ["__version__", "datasets", "get", "pl", "read_gmt", "tl"]

@@ -34,4 +34,6 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     nearest = [by_case[match] for match in difflib.get_close_matches(str(name).casefold(), by_case)]
     if nearest:
         return f"Unknown {kind} {name!r}. Did you mean {examples(nearest)}?"
-    return f"Unknown {kind} {name!r}. " + (f"Choose from {examples(names, 10)}." if names else "There are none.")
+    return f"Unknown {kind} {name!r}. " + (
+        f"Choose from {examples(names, 10)}." if names else "There are none."
+    )

@@ -60,7 +60,9 @@ class Tile:
 
     def moved_to(self, file: ScratchFile) -> "Tile":
         everything = slice(0, self.pointers[-1])
-        return replace(self, cells=file.append(self.cells[everything]), values=file.append(self.values[everything]))
+        return replace(
+            self, cells=file.append(self.cells[everything]), values=file.append(self.values[everything])
+        )
 
     def between(self, first: int, last: int) -> "Tile":
         """Keep the genes from ``first`` to ``last``, inclusive."""
@@ -68,7 +70,11 @@ class Tile:
         pointers = self.pointers[start : stop + 1]
         span = slice(pointers[0], pointers[-1])
         return Tile(
-            self.first_cell, self.first_gene + start, pointers - pointers[0], self.cells[span], self.values[span]
+            self.first_cell,
+            self.first_gene + start,
+            pointers - pointers[0],
+            self.cells[span],
+            self.values[span],
         )
 
     def fill(self, out: np.ndarray, genes: np.ndarray) -> None:

@@ -45,7 +45,9 @@ class Analysis:
     ) -> Iterator[Result]:
         """Yield ``function`` of each block of ``genes`` (ascending; all by default), in order."""
         genes = np.arange(self.n_genes) if genes is None else genes
-        run = partial(_run, function, *self._model, take(self.genes, genes), genes, self.n_units, self.study.lfc_null)
+        run = partial(
+            _run, function, *self._model, take(self.genes, genes), genes, self.n_units, self.study.lfc_null
+        )
         with progress_bar(label, len(genes)) as bar:
             for span, result in self.counts.map(run, self.columns[genes]):
                 bar.update(span.stop - span.start)

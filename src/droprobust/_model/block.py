@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 from droprobust._model import kernels
+from droprobust._model.cox_reid import CountTable
 from droprobust._model.kernels import Model, Problem
+from droprobust._model.layout import pad, padded_length
 
 LN2 = np.log(2)
 REFITS_PER_CALL = 2048
@@ -58,7 +60,13 @@ class Block:
     """
 
     def __init__(
-        self, model: Model, counts: np.ndarray, genes: Genes, positions: np.ndarray, n_units: int, lfc_null: float
+        self,
+        model: Model,
+        counts: np.ndarray,
+        genes: Genes,
+        positions: np.ndarray,
+        n_units: int,
+        lfc_null: float,
     ) -> None:
         self.counts = counts[: len(positions)]
         self.genes = genes
@@ -68,7 +76,7 @@ class Block:
         self.everything = np.ones((1, n_units), bool)
         self._capacity = len(counts)
         with jax.enable_x64(True):
-            self._arguments = jax.device_put((model, counts))
+            self._arguments = jax.device_put((model, pad(counts)))
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -76,7 +84,9 @@ class Block:
     def refit(
         self, gene: np.ndarray, weights: np.ndarray, subset: np.ndarray, start: np.ndarray | None = None
     ) -> Refit:
-        problems = Problem(gene, subset, self.genes.dispersion[gene], self.genes.beta[gene] if start is None else start)
+        problems = Problem(
+            gene, subset, self.genes.dispersion[gene], self.genes.beta[gene] if start is None else start
+        )
         found = self._run(kernels.refit, weights, problems, REFITS_PER_CALL)
         scale = self.genes.scale[gene]
         log2fc, se = found.effect / LN2, np.sqrt(found.variance) * scale / LN2
@@ -103,21 +113,33 @@ class Block:
     ) -> np.ndarray:
         """Differentiate ``log2fc``, or the statistic against ``null``: problems × units, float32."""
         shares = np.column_stack(
-            [np.where(of_stat, 0, np.full(len(gene), 1 / LN2)), np.where(of_stat, 1 / self.genes.scale[gene], 0)]
+            [
+                np.where(of_stat, 0, np.full(len(gene), 1 / LN2)),
+                np.where(of_stat, 1 / self.genes.scale[gene], 0),
+            ]
         )
         problems = Problem(gene, subset, self.genes.dispersion[gene], optimum)
         nulls = np.broadcast_to(null * LN2, len(gene))
-        return self._run(kernels.influence, weights, problems, self._capacity, shares, nulls)
+        return self._run(kernels.influence, weights, problems, self._capacity, shares, nulls)[
+            :, : self.n_units
+        ]
 
-    def dispersion_slope(
-        self, gene: np.ndarray, dispersion: np.ndarray, optimum: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return ``likelihood.dispersion_slope`` and the sum of the fitted means."""
-        problems = Problem(gene, np.zeros(len(gene), int), dispersion, optimum)
-        return self._run(kernels.dispersion_slope, self.everything, problems, self._capacity)
+    def influences(self, base: Refit | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Differentiate every gene's ``log2fc`` and ``stat`` with nothing dropped: genes × units."""
+        base = self.refit_all() if base is None else base
+        arguments = np.arange(len(self)), self.everything, np.zeros(len(self), int), base.beta
+        of_stat = self.influence(*arguments, True, np.sign(base.log2fc) * self.lfc_null)
+        of_stat[np.abs(base.log2fc) < self.lfc_null] = 0
+        return self.influence(*arguments, False), of_stat
+
+    def maximise_dispersions(self, optimum: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each gene's average fitted mean, and its best dispersion with the means held."""
+        problems = Problem(np.arange(len(self)), np.zeros(len(self), int), guess, optimum)
+        table = CountTable.of(self.counts)
+        return self._run(kernels.dispersion, self.everything, problems, self._capacity, table)
 
     def _run(
-        self, kernel: Callable[..., Any], weights: np.ndarray, problems: Problem, size: int, *extras: np.ndarray
+        self, kernel: Callable[..., Any], weights: np.ndarray, problems: Problem, size: int, *extras: Any
     ) -> Any:
         """Call a kernel on batches padded to one shape, so that it compiles once."""
         results, start = [], 0
@@ -126,8 +148,9 @@ class Block:
             stop = min(start + size, int(np.searchsorted(problems.subset, first + self._capacity)))
             batch = take(problems, slice(start, stop))
             batch = batch._replace(subset=batch.subset - first)
-            task = (batch, *(values[start:stop] for values in extras)) if extras else batch
-            table = _padded(weights[first : first + self._capacity], self._capacity)
+            task = (batch, *take(extras, slice(start, stop))) if extras else batch
+            table = np.ones((self._capacity, padded_length(self.n_units)), weights.dtype)
+            table[: len(weights) - first, : self.n_units] = weights[first : first + self._capacity]
             with jax.enable_x64(True):
                 padded = jax.tree.map(lambda values: _padded(values, size), task)
                 found = kernel(*self._arguments, table, padded, stop - start)

@@ -41,14 +41,13 @@ def fit_study(
     missing = np.full(len(columns), np.nan)
     unfitted = Genes(missing, np.ones(len(columns)), np.zeros((len(columns), 2, n_coefficients)))
     bare = Analysis(replace(study, pseudocount=0.0), counts, columns, unfitted, study.row_of_cell)
-    estimated = given is None or quasi
     constant = study.basis.whiten(study.design).mean(axis=0)
-    estimate = partial(estimate_genes, sizes=study.sizes, constant=constant, with_dispersion=estimated)
+    estimate = partial(estimate_genes, sizes=study.sizes, constant=constant)
     beta, mean, own = bare.gather(estimate, label="Estimating dispersions")
 
     df = np.inf
     if given is not None and not quasi:
-        dispersions = Dispersions(mean, given, missing, missing, missing)
+        dispersions = Dispersions(mean, given, own, missing, missing)
     else:
         trend = running_median(mean, own) if given is None else given
         shrunken, prior_df = shrink(mean, own, trend, n_rows - n_coefficients)

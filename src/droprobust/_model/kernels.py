@@ -1,7 +1,9 @@
 """The compiled functions. Each solves a batch of problems: a gene, and the units it keeps."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from droprobust._model import likelihood
+from droprobust._model.cox_reid import CountTable, maximise_dispersion
 from droprobust._model.layout import Layout
 from droprobust._model.likelihood import Design, Rows
 from droprobust._model.solver import differentiable, maximise
@@ -23,6 +26,7 @@ class Model:
 
     design: Design
     layout: Layout
+    tallies: Array  # 3 × rows: 1 in the reference's rows, 1 in the group's, and each row's leverage
     test: str = field(metadata={"static": True})
 
 
@@ -71,8 +75,13 @@ def _refit(model: Model, counts: Array, weights: Array, problem: Problem) -> Sol
         converged &= also_converged
     fit = Fit(design, rows, beta, restricted)
     stat = test.statistic(fit)
-    group_rows = layout.groups @ rows.weights
-    group_counts = layout.groups @ (rows.weights * (rows.counts - layout.pseudocounts))
+    n_reference, n_group, leverage = model.tallies @ rows.weights
+    group_counts = model.tallies[:2] @ (rows.weights * (rows.counts - layout.pseudocounts))
+    # Leverages sum to the rank, which cannot fall until rows worth 1 have gone.
+    full_rank = leverage > len(beta) - 0.99
+    estimable = jax.lax.cond(
+        full_rank, lambda: True, lambda: _is_estimable(design, rows.weights * layout.real)
+    )
     return Solution(
         beta=jnp.stack([beta, restricted]),
         effect=fit.effect,
@@ -80,8 +89,8 @@ def _refit(model: Model, counts: Array, weights: Array, problem: Problem) -> Sol
         model_variance=observed_variance(fit),
         stat=stat,
         converged=converged & jnp.isfinite(stat),
-        estimable=(group_rows.min() > 0) & _is_estimable(design, rows.weights * layout.groups.sum(axis=0)),
-        n_rows=group_rows.sum(),
+        estimable=estimable & (n_reference > 0) & (n_group > 0),
+        n_rows=n_reference + n_group,
         zero_group=group_counts.min() <= 0,
     )
 
@@ -101,10 +110,34 @@ def _influence(model: Model, counts: Array, weights: Array, task: tuple[Problem,
     return jax.grad(value)(weights[problem.subset].astype(float)).astype(jnp.float32)
 
 
-def _dispersion_slope(model: Model, counts: Array, weights: Array, problem: Problem) -> tuple[Array, Array]:
+def _dispersion(
+    model: Model, counts: Array, weights: Array, task: tuple[Problem, CountTable]
+) -> tuple[Array, Array]:
+    problem, table = task
     rows = _rows(model, counts, weights[problem.subset], problem)
     mean = likelihood.means(likelihood.log_means(model.design, rows, problem.beta[0]))
-    return likelihood.dispersion_slope(model.design, rows, mean), rows.weights @ mean
+    return rows.weights @ mean / rows.weights.sum(), maximise_dispersion(model.design, rows, mean, table)
+
+
+# Together these halve the compile time and speed up the loops. Which of them exist depends on XLA's version.
+CPU_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+
+
+@cache
+def _compiler_options() -> dict[str, Any]:
+    def known(name: str) -> bool:
+        try:
+            jax.jit(lambda: None).lower().compile({name: CPU_OPTIONS[name]})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in CPU_OPTIONS.items() if runs_in_turn() and known(name)}
 
 
 def runs_in_turn() -> bool:
@@ -130,12 +163,23 @@ def _batched(function: Callable[..., Any]) -> Callable[..., Any]:
             return jax.tree.map(lambda values, value: values.at[index].set(value), results, solve(index))
 
         size = len(jax.tree.leaves(problems)[0])
-        empty = jax.tree.map(lambda like: jnp.zeros((size, *like.shape), like.dtype), jax.eval_shape(solve, 0))
+        empty = jax.tree.map(
+            lambda like: jnp.zeros((size, *like.shape), like.dtype), jax.eval_shape(solve, 0)
+        )
         return jax.lax.fori_loop(0, n, store, empty)
 
-    return jax.jit(run)
+    # Not before the first call: asking for the options starts the backend, which an import must not.
+    compiled = cache(lambda: jax.jit(run, compiler_options=_compiler_options()))
+    lock = threading.Lock()
+
+    def call(*arguments: Any) -> Any:
+        with lock:
+            kernel = compiled()
+        return kernel(*arguments)
+
+    return call
 
 
 refit = _batched(_refit)
 influence = _batched(_influence)
-dispersion_slope = _batched(_dispersion_slope)
+dispersion = _batched(_dispersion)

@@ -1,8 +1,9 @@
 """How weights become rows: the one place where cells, donors and pseudobulk differ.
 
 *Units* carry the weights: cells, or the levels of a column. *Parts* are the columns of a block's
-counts: cells, or samples where only whole samples can go. *Rows* enter the likelihood, and the last
-two are the pseudocells.
+counts: cells, or samples where only whole samples can go. *Rows* enter the likelihood. All three are
+padded: spare units have weight 1, spare parts no counts, and the first two spare rows are the
+pseudocells. Joining those on inside a kernel would cost as much as a Newton step.
 """
 
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from droprobust._model.likelihood import Rows
@@ -26,32 +28,43 @@ class Layout:
     row_of_part: Array | None  # None where each part is a row
     exposure: Array  # a part's total count, or its given size
     log_exposure: Array
-    groups: Array  # 2 × rows, 1 where a real row is in the reference or in the group
+    real: Array  # 1 for rows of data
+    present: Array  # 1 for those and for pseudocells
     pseudocounts: Array  # added to each row
-    pseudocell_weights: Array
     normed: bool = field(metadata={"static": True})
-    size_function: SizeFunction | None = field(metadata={"static": True})
+    # A user's function, and the number of real rows.
+    size_function: tuple[SizeFunction, int] | None = field(metadata={"static": True})
 
     def rows(self, counts: Array, unit_weights: Array, dispersion: Array) -> Rows:
         weights = unit_weights if self.unit_of_part is None else unit_weights[self.unit_of_part]
-        exposure, log_exposure = self.exposure, self.log_exposure
+        exposure, log_sizes = self.exposure, self.log_exposure
         if self.row_of_part is not None:
-            counts, exposure = self._sum(weights * counts), self._sum(weights * exposure)
+            parts = jnp.stack([weights * counts, weights * exposure], axis=1)
+            counts, exposure = jax.ops.segment_sum(
+                parts, self.row_of_part, len(self.real), mode="promise_in_bounds"
+            ).T
             weights = jnp.where(exposure > 0, 1.0, 0.0)
-            log_exposure = jnp.log(jnp.where(exposure > 0, exposure, 1.0))
+            log_sizes = jnp.log(jnp.where(exposure > 0, exposure, 1.0))
         if self.size_function is not None:
-            log_sizes = jnp.log(jnp.where(weights > 0, self.size_function(weights, exposure), 1.0))
+            function, n_rows = self.size_function
+            sizes = jnp.where(weights[:n_rows] > 0, function(weights[:n_rows], exposure[:n_rows]), 1.0)
+            log_sizes = jnp.pad(jnp.log(sizes), (0, len(self.real) - n_rows))
         elif self.normed:
-            log_sizes = log_exposure - weights @ log_exposure / weights.sum()
-        else:
-            log_sizes = log_exposure
-        return Rows(
-            counts=jnp.pad(counts, (0, 2)) + self.pseudocounts,
-            log_sizes=jnp.pad(log_sizes, (0, 2)),
-            weights=jnp.concatenate([weights, self.pseudocell_weights]),
-            dispersion=dispersion,
-        )
+            log_sizes -= self.real * (weights @ log_sizes / (weights @ self.real))
+        return Rows(counts + self.pseudocounts, log_sizes, weights * self.present, dispersion)
 
-    def _sum(self, values: Array) -> Array:
-        assert self.row_of_part is not None
-        return jax.ops.segment_sum(values, self.row_of_part, len(self.pseudocounts) - 2, mode="promise_in_bounds")
+
+def padded_length(length: int) -> int:
+    """Leave room for the pseudocells, and round up so that studies of similar size share their kernels."""
+    step = max(16, 2 ** (length.bit_length() - 6))
+    return -(-(length + 2) // step) * step
+
+
+def pad(values: np.ndarray, length: int | None = None, fill: float = 0) -> np.ndarray:
+    """Pad the last axis, by default to :func:`padded_length`."""
+    own = values.shape[-1]
+    padded = np.full(
+        (*values.shape[:-1], padded_length(own) if length is None else length), fill, values.dtype
+    )
+    padded[..., :own] = values
+    return padded

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from droprobust._model.special import log1p
+
 RIDGE = 1e-6
 # A dropped row can be extrapolated anywhere, and 0 · inf is not 0.
 MAX_LOG_MEAN = 200.0
@@ -64,13 +66,13 @@ def means(log_mean: Array) -> Array:
     return jnp.exp(jnp.minimum(log_mean, MAX_LOG_MEAN))
 
 
-def _damping(rows: Rows, mean: Array) -> Array:
+def damping_of(rows: Rows, mean: Array) -> Array:
     return 1 / (1 + rows.dispersion * mean)
 
 
 def row_scores(rows: Rows, mean: Array) -> Array:
     """∂ℓ/∂η."""
-    return (rows.counts - mean) * _damping(rows, mean)
+    return (rows.counts - mean) * damping_of(rows, mean)
 
 
 def score(design: Design, rows: Rows, mean: Array, beta: Array) -> Array:
@@ -80,13 +82,15 @@ def score(design: Design, rows: Rows, mean: Array, beta: Array) -> Array:
 
 def observed_information(design: Design, rows: Rows, mean: Array) -> Array:
     """Return minus the objective's Hessian."""
-    damping = _damping(rows, mean)
-    return _with_ridge(gram(design, rows.weights * mean * damping * damping * (1 + rows.dispersion * rows.counts)))
+    damping = damping_of(rows, mean)
+    return _with_ridge(
+        gram(design, rows.weights * mean * damping * damping * (1 + rows.dispersion * rows.counts))
+    )
 
 
 def expected_information(design: Design, rows: Rows, mean: Array) -> Array:
     """Return the observed information's expectation, which differs as the log link is not canonical."""
-    return _with_ridge(gram(design, rows.weights * mean * _damping(rows, mean)))
+    return _with_ridge(gram(design, rows.weights * mean * damping_of(rows, mean)))
 
 
 def _with_ridge(information: Array) -> Array:
@@ -96,7 +100,9 @@ def _with_ridge(information: Array) -> Array:
 
 
 def solve(information: Array, right: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(information, symmetrize_input=False), True), right)
+    return jax.scipy.linalg.cho_solve(
+        (jax.lax.linalg.cholesky(information, symmetrize_input=False), True), right
+    )
 
 
 def objective_gain(design: Design, rows: Rows, beta: Array, baseline: Array) -> Array:
@@ -106,18 +112,6 @@ def objective_gain(design: Design, rows: Rows, beta: Array, baseline: Array) -> 
     larger = means(log_means(design, rows, baseline) + jnp.where(shift < 0, 0.0, shift))
     drop = -larger * jnp.expm1(-sign * shift)
     dispersion = jnp.maximum(rows.dispersion, 1e-30)  # the Poisson limit
-    log_ratio = sign * jnp.log1p(dispersion * drop / (1 + dispersion * (larger - drop)))
+    log_ratio = sign * log1p(dispersion * drop / (1 + dispersion * (larger - drop)))
     gains = rows.counts * shift - (rows.counts + 1 / dispersion) * log_ratio
     return rows.weights @ gains - RIDGE / 2 * (beta - baseline) @ (beta + baseline)
-
-
-def dispersion_slope(design: Design, rows: Rows, mean: Array) -> Array:
-    """Differentiate Σ w·ℓ − 0.99·½ log det(XᵀWX) in log α, at fixed means.
-
-    The gamma-function terms, which do not involve the mean, are left to the caller.
-    """
-    alpha = rows.dispersion
-    working = mean * _damping(rows, mean)
-    slope = rows.weights @ (jnp.log1p(alpha * mean) / alpha - (1 + alpha * rows.counts) * working)
-    shrinkage = solve(expected_information(design, rows, mean), gram(design, rows.weights * working * working))
-    return slope + 0.99 / 2 * alpha * jnp.trace(shrinkage)

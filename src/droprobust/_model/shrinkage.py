@@ -71,7 +71,9 @@ def _fit_prior(ratio: np.ndarray, basis: np.ndarray, df: int) -> tuple[np.ndarra
         odds = log_odds(prior_df)
         gammas = special.digamma((df + prior_df) / 2) - special.digamma(prior_df / 2)
         return float(
-            gammas + np.mean((1 + df / prior_df) * special.expit(odds) - np.logaddexp(0, odds)) - df / prior_df
+            gammas
+            + np.mean((1 + df / prior_df) * special.expit(odds) - np.logaddexp(0, odds))
+            - df / prior_df
         )
 
     grid = np.linspace(*np.log(PRIOR_DF_RANGE), 10)

@@ -13,7 +13,9 @@ TOLERANCE = 2e-5
 NEGLIGIBLE_LOG_MEAN = -30.0
 
 
-def newton_step(design: Design, rows: Rows, mean: Array, beta: Array, *, restricted: bool) -> tuple[Array, Array]:
+def newton_step(
+    design: Design, rows: Rows, mean: Array, beta: Array, *, restricted: bool
+) -> tuple[Array, Array]:
     """Return the step and the rise it promises. A restricted step leaves the effect as it is."""
     gradient = score(design, rows, mean, beta)
     information = jax.lax.stop_gradient(observed_information(design, rows, mean))

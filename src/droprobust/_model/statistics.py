@@ -64,7 +64,11 @@ def score_root(fit: Fit) -> Array:
     """Rao's statistic: the score at the restricted optimum, scaled by the expected information."""
     design, rows, mean = fit.design, fit.rows, fit.means(fit.restricted)
     direction = solve(likelihood.expected_information(design, rows, mean), design.contrast)
-    return direction @ likelihood.score(design, rows, mean, fit.restricted) / jnp.sqrt(direction @ design.contrast)
+    return (
+        direction
+        @ likelihood.score(design, rows, mean, fit.restricted)
+        / jnp.sqrt(direction @ design.contrast)
+    )
 
 
 class Test(NamedTuple):

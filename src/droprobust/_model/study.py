@@ -10,7 +10,7 @@ from scipy import sparse
 
 from droprobust._model.basis import Basis, find_basis
 from droprobust._model.kernels import Model
-from droprobust._model.layout import Layout, SizeFunction
+from droprobust._model.layout import Layout, SizeFunction, pad, padded_length
 from droprobust._model.likelihood import Design, column_products
 
 
@@ -71,32 +71,35 @@ class Study:
                 pool = sparse.csr_array((np.ones(self.n_cells), (self.sample_of_cell, cells)))
         else:
             unit_of_part, row_of_part, exposure = unit_of_cell, self.sample_of_cell, self.exposure
-        groups = np.pad(np.stack([~self.in_group, self.in_group]).astype(float), ((0, 0), (0, 2)))
+        n_units = int(unit_of_cell.max()) + 1
+        own_units = np.array_equal(unit_of_part, np.arange(len(unit_of_part)))
         has_pseudocells = self.sample_of_cell is None and self.pseudocount > 0
-        layout: dict[str, Any] = {
-            "unit_of_part": None if np.array_equal(unit_of_part, np.arange(len(unit_of_part))) else unit_of_part,
-            "row_of_part": row_of_part,
-            "exposure": exposure,
-            "log_exposure": np.log(exposure),
-            "groups": groups,
-            "pseudocounts": self._pseudocounts(),
-            "pseudocell_weights": np.full(2, float(has_pseudocells)),
+        length = padded_length(self.n_rows)
+        arrays: dict[str, Any] = {
+            "unit_of_part": None if own_units else pad(unit_of_part, fill=n_units),
+            "row_of_part": None if row_of_part is None else pad(row_of_part, fill=self.n_rows),
+            "exposure": pad(exposure),
+            "log_exposure": pad(np.log(exposure)),
+            "real": pad(np.ones(self.n_rows)),
+            "present": pad(np.ones(self.n_rows + 2 * has_pseudocells), length),
+            "pseudocounts": pad(self._pseudocounts(), length),
         }
-        return Model(
-            self._whitened(), Layout(**layout, normed=self.normed, size_function=self.size_function), self.test
-        ), pool
+        size_function = None if self.size_function is None else (self.size_function, self.n_rows)
+        layout = Layout(**arrays, normed=self.normed, size_function=size_function)
 
-    def _whitened(self) -> Design:
-        columns = np.ascontiguousarray(self.basis.whiten(np.vstack([self.design, self.pseudocell_design])).T)
-        arrays: tuple[Any, ...] = columns, column_products(columns), self.contrast @ self.basis.to_user
-        return Design(*arrays)
+        whitened = self.basis.whiten(np.vstack([self.design, self.pseudocell_design]))
+        columns = pad(whitened.T, length)
+        design: tuple[Any, ...] = columns, column_products(columns), self.contrast @ self.basis.to_user
+        leverage = (whitened[: self.n_rows] ** 2).sum(axis=1) / self.n_rows
+        tallies: Any = pad(np.stack([~self.in_group, self.in_group, leverage]))
+        return Model(Design(*design), layout, tallies, self.test), pool
 
     def _pseudocounts(self) -> np.ndarray:
         if self.sample_of_cell is None:
-            return np.pad(np.full(2, self.pseudocount), (self.n_rows, 0))
+            return np.pad(np.full(2, float(self.pseudocount)), (self.n_rows, 0))
         # Beside whole samples a pseudocell would be a gross outlier, so its count is spread over them.
         group = self.in_group.astype(int)
-        return np.pad(self.pseudocount * self.sizes / np.bincount(group, self.sizes)[group], (0, 2))
+        return self.pseudocount * self.sizes / np.bincount(group, self.sizes)[group]
 
 
 def call_size_function(function: SizeFunction, weights: np.ndarray, totals: np.ndarray) -> np.ndarray:

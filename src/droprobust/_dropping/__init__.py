@@ -1,0 +1,1 @@
+"""The fewest units that flip one gene's result: outcomes, linear prediction and search by refit."""

@@ -1,0 +1,67 @@
+"""The linear prediction: rank units by how far dropping each moves a goal, and add up."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from droprobust._dropping.limits import Limits
+from droprobust._dropping.outcomes import Goals
+from droprobust._model.block import Block
+
+
+class Ranking(NamedTuple):
+    """Each goal's best units, and the predicted rise of its margin once the first k are dropped."""
+
+    units: np.ndarray  # goals × budget
+    progress: np.ndarray  # goals × (budget + 1)
+    n_useful: np.ndarray  # beyond this many, units no longer help
+
+    def first_beyond(self, gap: np.ndarray) -> np.ndarray:
+        """Return the first k whose progress exceeds ``gap``, or budget + 1."""
+        return (self.progress <= gap[:, None]).sum(axis=1)
+
+    def at(self, k: np.ndarray) -> np.ndarray:
+        return self.progress[np.arange(len(k)), k]
+
+
+def first_order_gains(
+    block: Block, goals: Goals, optimum: np.ndarray, keep: np.ndarray | None = None
+) -> np.ndarray:
+    """Return goals × units: the rise of the margin when a unit is dropped, at weights ``keep`` or 1."""
+    if keep is not None:
+        influence = block.influence(
+            goals.gene, keep, np.arange(len(keep)), optimum, goals.of_stat, goals.null
+        )
+    else:
+        # A gene's goals share two derivatives, or three under a null effect.
+        kinds = 4 * goals.gene + goals.of_stat * (2 + np.sign(goals.null).astype(int))
+        _, first, source = np.unique(kinds, return_index=True, return_inverse=True)
+        subset = np.zeros(len(first), int)
+        influence = block.influence(
+            goals.gene[first],
+            block.everything,
+            subset,
+            optimum[first],
+            goals.of_stat[first],
+            goals.null[first],
+        )[source]
+    influence *= -goals.direction.astype(np.float32)[:, None]
+    return influence
+
+
+def rank_units(gains: np.ndarray, limits: Limits, keep: np.ndarray | None = None) -> Ranking:
+    """Rank by float32 ``gains``, which are overwritten. Units that ``keep`` drops come first and gain nothing."""
+    if keep is not None:
+        gains[~keep] = np.inf
+    limits.protect(gains)
+    # Positive floats sort as their bits do. With the unit in the low bits, ties break the same way every time.
+    keys = np.empty((*gains.shape, 2), np.int32)
+    keys[..., 0] = np.arange(limits.n_units)
+    np.negative(np.fmax(gains, 0, out=gains).view(np.int32) & 0x7FFFFFFF, out=keys[..., 1])
+    packed = keys.view("<i8")[..., 0]
+    packed.partition(limits.budget - 1, axis=1)
+    best = np.sort(packed[:, : limits.budget], axis=1)
+    sorted_gains = (-(best >> 32)).astype(np.int32).view(np.float32)
+    progress = np.zeros((len(gains), limits.budget + 1))
+    np.cumsum(np.where(np.isinf(sorted_gains), 0, sorted_gains), axis=1, dtype=float, out=progress[:, 1:])
+    return Ranking(best.astype(np.int32), progress, (sorted_gains > 0).sum(axis=1))

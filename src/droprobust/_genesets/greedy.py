@@ -1,0 +1,79 @@
+"""The heuristic of Shiffman, Giordano and Broderick: grow a cluster from every cell, score, refit a few."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from droprobust._blocks.local import in_threads
+from droprobust._genesets.contest import SETS_AT_ONCE, Contest
+from droprobust._genesets.linear import Linear
+from droprobust._genesets.refits import Units, as_units
+
+N_RANKED_BY_SETS = 50
+SCORES_AT_ONCE = 2**18
+
+# From the gains that clusters have made so far, each gene's gap and its weight: the genes' weights for the next cell.
+Weighting = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+WEIGHTINGS: dict[str, Weighting] = {
+    "greedy": lambda gained, gap, weight: (gained < gap) * weight,
+    "greedy_sign": lambda gained, _gap, _weight: np.sign(gained),
+}
+
+
+def greedy_choice(
+    contest: Contest, linear: Linear, k: int, method: str, n_seeds: int | None = None
+) -> tuple[Units, int]:
+    """Return the best cluster of k, and how many sets it displaces once screened."""
+    membership, n_top = contest.collection.membership, contest.n_top
+    in_top = membership[contest.top].sum(axis=0)
+    in_next = membership[contest.order[n_top : 3 * n_top]].sum(axis=0) * (in_top == 0)
+    movable = linear.movable
+    weight = np.where(contest.targets, in_top, in_next)[movable.genes].astype(np.float32)
+    used = np.flatnonzero((weight > 0) & (movable.n_needed <= -(-k // 2)))
+    excess = (movable.intercept - contest.gates.bars)[used, movable.binding[used]]
+    gains = (
+        movable.slopes[used, movable.binding[used]] * np.where(excess < 0, 1, -1).astype(np.float32)[:, None]
+    )
+
+    seeds = np.sort(np.argsort(-(weight[used] @ gains), kind="stable")[:n_seeds])
+    batches = np.array_split(seeds, min(-(-len(seeds) * linear.n_units // SCORES_AT_ONCE), len(seeds)))
+    grown = in_threads(
+        lambda own: _grow(own, gains, np.abs(excess), weight[used], k, WEIGHTINGS[method]), batches
+    )
+    clusters = list(dict.fromkeys(as_units(cluster) for batch in grown for cluster in batch))
+
+    def overlaps(first: int) -> np.ndarray:
+        targets = contest.targets_at(linear.values(clusters[first : first + SETS_AT_ONCE]))
+        return np.column_stack([targets[:, inside > 0].sum(axis=1) for inside in (in_top, in_next)])
+
+    top, following = np.vstack(list(in_threads(overlaps, range(0, len(clusters), SETS_AT_ONCE)))).T
+    lost, won = contest.targets[in_top > 0].sum() - top, following - contest.targets[in_next > 0].sum()
+    by_genes = np.lexsort((-following, top, -(np.maximum(lost, 0) + np.maximum(won, 0))))[:N_RANKED_BY_SETS]
+    clusters = [clusters[index] for index in by_genes]
+    predicted = contest.n_displaced(contest.predict(linear, clusters).rank[:, contest.top_in_field])
+    n_screened = 2 if k < linear.n_units // 100 else 6
+    clusters = [clusters[index] for index in np.argsort(-predicted, kind="stable")[:n_screened]]
+    screened = contest.n_displaced(contest.screen(linear, clusters).rank[:, contest.top_in_field])
+    return clusters[screened.argmax()], int(screened.max())
+
+
+def _grow(
+    seeds: np.ndarray, gains: np.ndarray, gap: np.ndarray, weight: np.ndarray, k: int, weighting: Weighting
+) -> np.ndarray:
+    """Add to each seed, one at a time, the unit with the largest weighted gain. ``gains`` is genes × units."""
+    rows = np.arange(len(seeds))
+    clusters = np.empty((len(seeds), k), int)
+    clusters[:, 0] = seeds
+    gained, weights = np.zeros((2, len(seeds), len(gains)), np.float32)
+    scores = np.zeros((len(seeds), gains.shape[1]), np.float32)
+    for size in range(1, k):
+        gained += gains[:, clusters[:, size - 1]].T
+        # Few weights change at a step, so scores are updated and not recomputed.
+        change = weighting(gained, gap, weight) - weights
+        weights += change
+        scores += (change if size == 1 else sparse.csr_array(change)) @ gains
+        scores[rows, clusters[:, size - 1]] = -np.inf
+        clusters[:, size] = scores.argmax(axis=1)
+    return clusters

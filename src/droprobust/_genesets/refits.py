@@ -1,0 +1,88 @@
+"""Refits of many genes without the same units."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from droprobust._dropping.enumeration import refit_sets
+from droprobust._dropping.limits import Limits, all_sets, keep_masks
+from droprobust._model.analysis import Analysis
+from droprobust._model.block import Block, Refit, concatenate, take
+
+Units = tuple[int, ...]  # ascending
+
+
+def as_units(units: np.ndarray) -> Units:
+    return tuple(sorted(units.tolist()))
+
+
+def weights_without(n_units: int, sets: list[Units]) -> np.ndarray:
+    return np.vstack([keep_masks(n_units, np.array([units], int)) for units in sets])
+
+
+class Results(NamedTuple):
+    """Every tested gene's result: sets × genes, NaN where a refit did not converge."""
+
+    log2fc: np.ndarray
+    stat: np.ndarray
+    allowed: np.ndarray
+
+
+class Refitter:
+    """Full refits, each done once for both directions."""
+
+    def __init__(self, analysis: Analysis, limits: Limits) -> None:
+        self.analysis, self.limits = analysis, limits
+        self.base = analysis.refit()
+        self._known: dict[Units, Results] = {(): self._results(take(self.base, None))}
+
+    def without(self, sets: list[Units]) -> Results:
+        new = [units for units in dict.fromkeys(sets) if units not in self._known]
+        if new:
+            everything = np.ones((len(new), self.analysis.n_genes), bool)
+            fit = self.some_genes(new, everything)
+            self._remember(
+                new, Refit(*(values.reshape(*everything.shape, *values.shape[1:]) for values in fit))
+            )
+        return concatenate([self._known[units] for units in sets])
+
+    def every_set(self, size: int) -> list[Units]:
+        """Refit without each set of a size, in one pass over the counts."""
+        batches = list(all_sets(self.limits.n_units, size, 128))
+        sets = [as_units(units) for batch in batches for units in batch]
+        if any(units not in self._known for units in sets):
+            by_gene = self.analysis.gather(
+                partial(_refit_batches, batches=batches), label=f"Refitting every set of {size}"
+            )
+            self._remember(sets, Refit(*(values.T for values in by_gene)))
+        return sets
+
+    def some_genes(self, sets: list[Units], wanted: np.ndarray) -> Refit:
+        """Refit the pairs marked in ``wanted``, sets × genes; results are in the order of ``np.nonzero``."""
+        weights = weights_without(self.limits.n_units, sets)
+        run = partial(_refit_pairs, weights=weights, wanted=wanted, start=self.base.beta)
+        subset, fit = self.analysis.gather(run, np.flatnonzero(wanted.any(axis=0)))
+        return take(fit, np.argsort(subset, kind="stable"))
+
+    def _results(self, fit: Refit) -> Results:
+        log2fc, stat = (np.where(fit.converged, values, np.nan) for values in (fit.log2fc, fit.stat))
+        return Results(log2fc, stat, self.limits.allow(fit).any(axis=1))
+
+    def _remember(self, sets: list[Units], fit: Refit) -> None:
+        results = self._results(fit)
+        for row, units in enumerate(sets):
+            self._known[units] = take(results, slice(row, row + 1))
+
+
+def _refit_pairs(
+    block: Block, weights: np.ndarray, wanted: np.ndarray, start: np.ndarray
+) -> tuple[np.ndarray, Refit]:
+    subset, gene = np.nonzero(wanted[:, block.positions])
+    return subset, block.refit(gene, weights, subset, start[block.positions[gene]])
+
+
+def _refit_batches(block: Block, batches: list[np.ndarray]) -> Refit:
+    start = block.refit_all().beta
+    fit = concatenate([refit_sets(block, np.arange(len(block)), start, sets) for sets in batches])
+    return Refit(*(values.T for values in fit))

@@ -1,0 +1,185 @@
+"""One pass over the counts, whatever holds them: check, total, fingerprint and rearrange by gene."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+from droprobust._blocks.cluster import ClusterBlocks, active_client
+from droprobust._blocks.local import GeneBlocks, LocalBlocks, in_threads, progress_bar
+from droprobust._blocks.tiles import ScratchFile, Tile
+from droprobust._messages import unknown
+
+# Entries read at once, zeros included.
+DENSE_CHUNK, SPARSE_CHUNK = 2**22, 2**24
+# Non-zero counts beyond this many go to a scratch file.
+MAX_HELD_ENTRIES = 2**25
+
+
+class Chunk(NamedTuple):
+    """A rectangle of the matrix, or a Dask task that gives it."""
+
+    matrix: Any
+    rows: np.ndarray  # those of its cells that are wanted
+    first_cell: int  # among all wanted cells
+    first_gene: int
+
+
+class Tally(NamedTuple):
+    """What a chunk's counts add up to."""
+
+    totals: np.ndarray
+    n_seen: np.ndarray
+    gene_totals: np.ndarray
+    digest: int
+    faults: dict[str, float]  # an example of each kind of value that is not a count
+
+
+class Counts(NamedTuple):
+    """The counts of the wanted cells."""
+
+    blocks: GeneBlocks
+    totals: np.ndarray  # of each cell
+    n_seen: np.ndarray  # the cells that each gene is seen in
+    gene_totals: np.ndarray
+    digest: str  # the same for every dtype and layout of the same values
+    faults: dict[str, float]
+
+
+def count_matrix(adata: AnnData, layer: str | None) -> Any:
+    if layer is not None and layer not in adata.layers:
+        raise ValueError(unknown("layer", layer, (name for name in adata.layers if name is not None)))
+    matrix = adata.X if layer is None else adata.layers[layer]
+    if matrix is None:
+        raise ValueError("`adata.X` is empty. Name the layer that holds the raw counts with `layer=`.")
+    if matrix.dtype.kind not in "iuf":
+        raise ValueError(f"The counts have dtype {matrix.dtype}. Pass raw counts, as integers or floats.")
+    return matrix
+
+
+def scan_counts(matrix: Any, cells: np.ndarray) -> Counts:
+    """Read the rows ``cells``, which ascend. A Dask array stays on the active client's workers."""
+    client = active_client() if _is_dask(matrix) else None
+    chunks = _chunks(matrix, cells)
+    blocks: GeneBlocks
+    if client is not None:
+        import dask
+
+        listed = list(chunks)
+        tasks = [dask.delayed(_read, nout=2)(*chunk) for chunk in listed]
+        futures = client.compute([part for task in tasks for part in task])
+        blocks = ClusterBlocks(client, futures[::2], len(cells))
+        corners = [(chunk.first_cell, chunk.first_gene) for chunk in listed]
+        tallies = (future.result() for future in futures[1::2])
+        return _add_up(blocks, zip(corners, tallies, strict=True), len(cells), matrix.shape[1])
+    tiles: list[Tile] = []
+    return _add_up(LocalBlocks(tiles, len(cells)), _keep_tiles(chunks, tiles), len(cells), matrix.shape[1])
+
+
+def _keep_tiles(chunks: Iterator[Chunk], tiles: list[Tile]) -> Iterator[tuple[tuple[int, int], Tally]]:
+    n_entries, scratch = 0, None
+    for tile, tally in in_threads(lambda chunk: _read(*chunk), chunks):
+        n_entries += int(tile.pointers[-1])
+        if n_entries > MAX_HELD_ENTRIES:
+            scratch = scratch or ScratchFile()
+            tile = tile.moved_to(scratch)
+        tiles.append(tile)
+        yield (tile.first_cell, tile.first_gene), tally
+
+
+def _add_up(
+    blocks: GeneBlocks, tallies: Iterator[tuple[tuple[int, int], Tally]], n_cells: int, n_genes: int
+) -> Counts:
+    totals, n_seen, gene_totals = np.zeros(n_cells), np.zeros(n_genes, int), np.zeros(n_genes)
+    digest, faults = 0, {}
+    with progress_bar("Reading counts", n_cells * n_genes, "entry") as bar:
+        for (first_cell, first_gene), tally in tallies:
+            genes = slice(first_gene, first_gene + len(tally.n_seen))
+            totals[first_cell : first_cell + len(tally.totals)] += tally.totals
+            n_seen[genes] += tally.n_seen
+            gene_totals[genes] += tally.gene_totals
+            digest += tally.digest
+            faults.update(tally.faults)
+            bar.update(len(tally.totals) * len(tally.n_seen))
+    return Counts(blocks, totals, n_seen, gene_totals, f"{digest % 2**64:016x}", faults)
+
+
+def _is_dask(matrix: Any) -> bool:
+    return hasattr(matrix, "to_delayed")
+
+
+def _chunks(matrix: Any, cells: np.ndarray) -> Iterator[Chunk]:
+    """Cut the matrix along the axis that it is stored by, so that a file is read once."""
+    n_obs, n_vars = matrix.shape
+    layout = getattr(matrix, "format", "dense")
+    if _is_dask(matrix):
+        row_edges, gene_edges = (np.cumsum([0, *sizes]) for sizes in matrix.chunks)
+        tasks = matrix.to_delayed()
+    elif layout == "csc":
+        row_edges, gene_edges = np.array([0, n_obs]), _edges(n_vars, SPARSE_CHUNK // n_obs)
+    else:
+        entries = DENSE_CHUNK if layout == "dense" else SPARSE_CHUNK
+        row_edges, gene_edges = _edges(n_obs, entries // n_vars), np.array([0, n_vars])
+        matrix = matrix if layout in {"dense", "csr"} else matrix.tocsr()
+    first_cells = np.searchsorted(cells, row_edges)
+    for down, across in np.ndindex(len(row_edges) - 1, len(gene_edges) - 1):
+        rows = cells[first_cells[down] : first_cells[down + 1]] - row_edges[down]
+        if not len(rows):
+            continue
+        if _is_dask(matrix):
+            piece = tasks[down, across]
+        elif layout == "csc":
+            piece = matrix[:, int(gene_edges[across]) : int(gene_edges[across + 1])]
+        else:
+            piece = matrix[int(row_edges[down]) : int(row_edges[down + 1])]
+        yield Chunk(piece, rows, int(first_cells[down]), int(gene_edges[across]))
+
+
+def _edges(length: int, step: int) -> np.ndarray:
+    return np.append(np.arange(0, length, max(step, 1)), length)
+
+
+def _read(matrix: Any, rows: np.ndarray, first_cell: int, first_gene: int) -> tuple[Tile, Tally]:
+    if hasattr(matrix, "compute"):
+        matrix = matrix.compute(scheduler="synchronous")
+    # Widened first: sums of duplicate entries can overflow the stored type.
+    wanted = (matrix if sparse.issparse(matrix) else np.asarray(matrix))[rows]
+    if sparse.issparse(wanted):
+        wanted = type(wanted)((wanted.data.astype(float), wanted.indices, wanted.indptr), wanted.shape)
+    by_gene = sparse.csc_array(wanted if sparse.issparse(wanted) else wanted.astype(float))
+    by_gene.sum_duplicates()
+    by_gene.eliminate_zeros()
+    n_seen = np.diff(by_gene.indptr)
+    bits = by_gene.data.view(np.uint64)
+    products = (bits ^ bits >> 29 ^ bits >> 52) * _keys(2 * (first_cell + np.arange(len(rows))))[
+        by_gene.indices
+    ]
+    digest = products @ np.repeat(_keys(2 * (first_gene + np.arange(len(n_seen))) + 1), n_seen)
+    with np.errstate(invalid="ignore", over="ignore"):
+        tally = Tally(
+            by_gene.sum(axis=1), n_seen, by_gene.sum(axis=0), int(digest), find_faults(by_gene.data)
+        )
+        narrow = by_gene.data.astype(np.float32)
+    if np.array_equal(narrow, by_gene.data):
+        by_gene.data = narrow
+    return Tile.of(by_gene, first_cell, first_gene), tally
+
+
+def _keys(index: np.ndarray) -> np.ndarray:
+    """Hash positions to odd numbers. Stored fingerprints depend on this."""
+    keys = index.astype(np.uint64) + np.uint64(1)
+    for _ in range(3):
+        keys *= np.uint64(0x9E3779B97F4A7C15)
+        keys ^= keys >> 31
+    return keys | np.uint64(1)
+
+
+def find_faults(values: np.ndarray) -> dict[str, float]:
+    kinds = {
+        "missing": ~np.isfinite(values),
+        "negative": values < 0,
+        "fractional": values != np.floor(values),
+    }
+    return {kind: float(values[found.argmax()]) for kind, found in kinds.items() if found.any()}

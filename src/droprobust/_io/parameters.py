@@ -1,0 +1,52 @@
+"""Checks on plain arguments."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+import numpy as np
+import psutil
+
+from droprobust._messages import unknown
+
+USABLE_MEMORY = 0.8
+
+
+def number(
+    name: str, value: object, low: float = 0, high: float = math.inf, *, open_ends: bool = False
+) -> float:
+    """Return a finite number in a range, which with ``open_ends`` leaves out its ends."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        given = float(value)
+        if math.isfinite(given) and (low < given < high if open_ends else low <= given <= high):
+            return given
+    wanted = f"above {low}" if open_ends else f"at least {low}"
+    if math.isfinite(high):
+        wanted += f" and below {high}" if open_ends else f" and at most {high}"
+    raise ValueError(f"`{name}` must be a number {wanted}, not {value!r}.")
+
+
+def whole_number(name: str, value: object, low: int = 0) -> int:
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= low:
+        return int(value)
+    raise ValueError(f"`{name}` must be a whole number, at least {low}, not {value!r}.")
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"`{name}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def choice(name: str, value: object, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(unknown(name, value, options))
+    return value
+
+
+def require_memory(n_bytes: float, what: str, remedy: str) -> None:
+    available = psutil.virtual_memory().available
+    if n_bytes > USABLE_MEMORY * available:
+        raise MemoryError(
+            f"{what} would take {n_bytes / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB of memory is free. {remedy}"
+        )

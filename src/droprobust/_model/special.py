@@ -1,0 +1,34 @@
+"""Special functions in plain arithmetic, which XLA vectorises on a CPU where it does not its own."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    """Return log(1 + x) for finite x ≥ 0, to rounding: split off a power of 2, and sum the series of artanh."""
+    exponent = jax.lax.bitcast_convert_type((1 + x) * np.sqrt(2), jnp.int64) >> 52
+    power = jax.lax.bitcast_convert_type(exponent << 52, jnp.float64)
+    ratio = (x + (1 - power)) / (x + (1 + power))
+    series = jnp.zeros_like(x)
+    for odd in range(21, 0, -2):
+        series = series * (ratio * ratio) + 1 / odd
+    return 2 * ratio * series + (exponent.astype(jnp.int32) - 1023).astype(float) * np.log(2)
+
+
+log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+def digamma_rise(start: Array, length: Array) -> Array:
+    """Return ψ(start + length) − ψ(start), without the cancellation that a large start would bring."""
+    n_shifts = 8
+    low, high = start + n_shifts, start + n_shifts + length
+
+    def tail(x: Array) -> Array:
+        u = 1 / (x * x)
+        return u * (1 / 12 - u * (1 / 120 - u * (1 / 252 - u / 240)))
+
+    shifts = sum(length / ((start + shift) * (start + shift + length)) for shift in range(n_shifts))
+    return shifts + log1p(length / low) + length / (2 * low * high) + (tail(low) - tail(high))

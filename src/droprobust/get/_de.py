@@ -1,0 +1,46 @@
+import pandas as pd
+from anndata import AnnData
+
+from droprobust._io.stored import Stored
+from droprobust._io.tables import tidy
+
+
+def de_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
+    """Return the fit's result for every gene, in the order of ``var`` when it was fitted.
+
+    Parameters
+    ----------
+    adata
+        An AnnData fitted by :func:`droprobust.tl.de_fit`.
+    key
+        The analysis.
+
+    Returns
+    -------
+    A table indexed by gene.
+
+    ``status``
+        ``ok``, or why the gene was not tested: ``masked``, ``no_counts``, ``too_few_cells`` or
+        ``not_converged``.
+    ``log2fc``, ``se``
+        The effect and its standard error.
+    ``stat``, ``pval``, ``padj``, ``significant``
+        The signed statistic on the z or t scale, and its two-sided test.
+    ``mean``
+        The average fitted mean.
+    ``dispersion``, ``dispersion_mle``, ``dispersion_trend``, ``ql_dispersion``
+        What the fit used; the gene's own estimate; the trend; the quasi-likelihood dispersion.
+    ``zero_group``
+        One group has no counts, so the size of the effect rests on the pseudocount.
+    ``se_suspect``
+        The standard error is under half of what the model implies, so the p-value may be far too small.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.simulate(300, 200)
+    >>> dr.tl.de_fit(adata, "condition")
+    >>> dr.get.de_df(adata).columns[:4].tolist()
+    ['status', 'log2fc', 'se', 'stat']
+    """
+    return tidy(Stored.read(adata, key).de)

@@ -1,0 +1,280 @@
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from droprobust._io.gsea_results import STATUS_NOTES
+from droprobust._io.stored import Stored
+from droprobust._io.tables import tidy
+from droprobust._io.units import cells_of, name_sets, split_sets
+from droprobust._messages import unknown
+from droprobust._model.significance import adjust
+
+
+def _require_ranking(table: pd.DataFrame, direction: str) -> None:
+    own = table[table["direction"] == direction]
+    if own.empty:
+        raise ValueError(
+            unknown("direction, or one that was not searched:", direction, table["direction"].unique())
+        )
+    if own["status"].iloc[0] == "no_targets":
+        raise ValueError(f"Direction {direction!r}: {STATUS_NOTES['no_targets']}.")
+
+
+def _row(entry: Mapping[str, Any], direction: str, k: int) -> int:
+    table = entry["table"]
+    _require_ranking(table, direction)
+    rows = np.flatnonzero((table["direction"] == direction) & (table["k"] == k))
+    if not len(rows):
+        raise ValueError(
+            f"k={k!r} was not searched. Choose from {table['k'].unique().tolist()}, or search again with it."
+        )
+    return int(rows[0])
+
+
+def gsea_df(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> pd.DataFrame:
+    """Return how many top gene sets were displaced, for each direction and budget.
+
+    Parameters
+    ----------
+    adata
+        An AnnData audited by :func:`droprobust.tl.gsea_robustness`.
+    drop_by
+        Give the results for this column's levels and not for cells.
+    key
+        The analysis.
+
+    Returns
+    -------
+    A table with a row for each ``direction`` and ``k``.
+
+    ``n_dropped``
+        The size of the set that does it: at most ``k``, and 0 where no displacement was found.
+    ``n_displaced``, ``n_displaced_predicted``
+        The top sets that leave the top in a full refit, and in the linear prediction for the same set.
+    ``exact``
+        Every set of up to ``k`` was refitted, so none displaces more.
+    ``status``
+        ``ok``; ``not_significant`` or ``tied`` where the top is partly noise; ``no_targets`` where there
+        is no ranking, and the counts are NaN.
+    ``dropped``
+        With ``drop_by``, the levels in the set.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.pbmc68k()
+    >>> dr.tl.de_fit(adata, "bulk_labels", group="CD14+ Monocyte", reference="Dendritic", size_factors="n_counts")
+    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="down", k=2, n_top=3)
+    >>> dr.get.gsea_df(adata)[["direction", "k", "status"]].to_numpy().tolist()
+    [['down', 2, 'ok']]
+    """
+    entry = Stored.read(adata, key).results("gsea", drop_by)
+    table = entry["table"].reset_index(drop=True)
+    if drop_by is not None:
+        table["dropped"] = name_sets(entry, split_sets(entry["units"], table["n_dropped"]))
+    return tidy(table)
+
+
+def gsea_ranks(
+    adata: AnnData, direction: str, k: int, *, drop_by: str | None = None, key: str = "dr"
+) -> pd.DataFrame:
+    """Return every gene set's rank and test, before and after the cells found for one budget are dropped.
+
+    Parameters
+    ----------
+    adata
+        An AnnData audited by :func:`droprobust.tl.gsea_robustness`.
+    direction
+        ``"up"`` or ``"down"``.
+    k
+        One of the budgets that were searched.
+    drop_by
+        Give the results for this column's levels and not for cells.
+    key
+        The analysis.
+
+    Returns
+    -------
+    A table indexed by gene set, best first: its ``size`` among the tested genes, and ``rank`` (from 1),
+    ``pval``, ``padj`` and ``overlap`` with the targets, each also with the suffix ``_after``.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.pbmc68k()
+    >>> dr.tl.de_fit(adata, "bulk_labels", group="CD14+ Monocyte", reference="Dendritic", size_factors="n_counts")
+    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="down", k=2, n_top=3)
+    >>> dr.get.gsea_ranks(adata, "down", 2)["rank"].head(3).tolist()
+    [1, 2, 3]
+    """
+    entry = Stored.read(adata, key).results("gsea", drop_by)
+    row, columns = _row(entry, direction, k), {"size": entry["sizes"]}
+    for suffix, standings in ("", entry["before"]), ("_after", entry["after"]):
+        pval = np.exp(standings["log_pval"][row])
+        own = {
+            "rank": standings["rank"][row],
+            "pval": pval,
+            "padj": adjust(pval),
+            "overlap": standings["overlap"][row],
+        }
+        columns |= {name + suffix: values for name, values in own.items()}
+    order = [
+        "rank",
+        "rank_after",
+        "pval",
+        "pval_after",
+        "padj",
+        "padj_after",
+        "size",
+        "overlap",
+        "overlap_after",
+    ]
+    return tidy(pd.DataFrame(columns, pd.Index(entry["names"], name="gene_set"))[order].sort_values("rank"))
+
+
+def gsea_cells(
+    adata: AnnData,
+    direction: str,
+    k: int,
+    *,
+    drop_by: str | None = None,
+    as_positions: bool = False,
+    key: str = "dr",
+) -> pd.Index:
+    """Return the cells whose removal displaces the most top gene sets within one budget.
+
+    Parameters
+    ----------
+    adata
+        An AnnData audited by :func:`droprobust.tl.gsea_robustness`.
+    direction
+        ``"up"`` or ``"down"``.
+    k
+        One of the budgets that were searched.
+    drop_by
+        Give the results for this column's levels and not for cells.
+    as_positions
+        Return positions in ``obs``, for when names repeat.
+    key
+        The analysis.
+
+    Returns
+    -------
+    Their ``obs_names``; none where no displacement was found.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.pbmc68k()
+    >>> dr.tl.de_fit(adata, "bulk_labels", group="CD14+ Monocyte", reference="Dendritic", size_factors="n_counts")
+    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="down", k=2, n_top=3)
+    >>> len(dr.get.gsea_cells(adata, "down", 2)) <= 2
+    True
+    """
+    stored = Stored.read(adata, key)
+    entry = stored.results("gsea", drop_by)
+    units = split_sets(entry["units"], entry["table"]["n_dropped"])[_row(entry, direction, k)]
+    return cells_of(stored, entry, units, as_positions=as_positions)
+
+
+def gsea_sets_df(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> pd.DataFrame:
+    """Return, for each top gene set, the fewest cells found to push it out of the top.
+
+    Parameters
+    ----------
+    adata
+        An AnnData audited by :func:`droprobust.tl.gsea_robustness`.
+    drop_by
+        Give the results for this column's levels and not for cells.
+    key
+        The analysis.
+
+    Returns
+    -------
+    A table with a row for each ``direction`` and top ``gene_set``: its ``rank``; ``n_verified``, which is
+    ``inf`` where no flip was found within the largest budget, and its ``fraction`` of the cells;
+    ``rank_after`` in that refit; whether the count is an ``exact`` minimum; and with ``drop_by`` the levels
+    ``dropped``.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.pbmc68k()
+    >>> dr.tl.de_fit(adata, "bulk_labels", group="CD14+ Monocyte", reference="Dendritic", size_factors="n_counts")
+    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="down", k=2, n_top=3)
+    >>> dr.get.gsea_sets_df(adata)["rank"].tolist()
+    [1, 2, 3]
+    """
+    entry = Stored.read(adata, key).results("gsea", drop_by)
+    table = entry["top_sets"].reset_index(drop=True)
+    table["gene_set"] = entry["names"][table["gene_set"].to_numpy()]
+    table.insert(4, "fraction", table["n_verified"] / entry["params"]["n_units"])
+    if drop_by is not None:
+        table["dropped"] = pd.Series(
+            name_sets(entry, split_sets(entry["top_set_units"], table["n_verified"])), dtype=object
+        )
+    return tidy(table)
+
+
+def gsea_set_cells(
+    adata: AnnData,
+    direction: str,
+    gene_set: str,
+    *,
+    drop_by: str | None = None,
+    as_positions: bool = False,
+    key: str = "dr",
+) -> pd.Index:
+    """Return the fewest cells found to push one gene set out of the top.
+
+    Parameters
+    ----------
+    adata
+        An AnnData audited by :func:`droprobust.tl.gsea_robustness`.
+    direction
+        ``"up"`` or ``"down"``.
+    gene_set
+        The name of a top set.
+    drop_by
+        Give the results for this column's levels and not for cells.
+    as_positions
+        Return positions in ``obs``, for when names repeat.
+    key
+        The analysis.
+
+    Returns
+    -------
+    Their ``obs_names``.
+
+    Raises
+    ------
+    ValueError
+        If no flip was found.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.pbmc68k()
+    >>> dr.tl.de_fit(adata, "bulk_labels", group="CD14+ Monocyte", reference="Dendritic", size_factors="n_counts")
+    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="down", k=2, n_top=3)
+    >>> weakest = dr.get.gsea_sets_df(adata).sort_values("n_verified").iloc[0]
+    >>> bool(len(dr.get.gsea_set_cells(adata, "down", weakest["gene_set"])) == weakest["n_verified"])
+    True
+    """
+    stored = Stored.read(adata, key)
+    entry = stored.results("gsea", drop_by)
+    _require_ranking(entry["table"], direction)
+    table = gsea_sets_df(adata, drop_by=drop_by, key=key)
+    top = table[table["direction"] == direction]
+    rows = top.index[top["gene_set"] == gene_set]
+    if rows.empty:
+        raise ValueError(unknown("top gene set", gene_set, top["gene_set"]))
+    units = split_sets(entry["top_set_units"], table["n_verified"])[rows[0]]
+    if not len(units):
+        raise ValueError(
+            f"No flip found for {gene_set!r} within k={entry['table']['k'].max()}. To look further, raise `k`."
+        )
+    return cells_of(stored, entry, units, as_positions=as_positions)

@@ -1,0 +1,245 @@
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from droprobust._dropping.audit import replay_goal
+from droprobust._dropping.limits import find_limits
+from droprobust._dropping.outcomes import select_outcomes
+from droprobust._io.stored import Stored
+from droprobust._io.tables import tidy
+from droprobust._io.units import cells_of, name_sets, split_sets
+from droprobust._messages import examples
+
+
+def _rows_of(entry: Mapping[str, Any], outcome: str | Iterable[str] | None) -> np.ndarray:
+    wanted, audited = select_outcomes(outcome), list(entry["params"]["outcomes"])
+    if not set(wanted) & set(audited):
+        raise ValueError(
+            f"The outcome {examples(wanted)} was not audited, only {examples(audited)}. "
+            "Run `dr.tl.drop_robustness` again with it among the `outcomes`."
+        )
+    return entry["table"]["outcome"].isin(wanted).to_numpy()
+
+
+def _counts(entry: Mapping[str, Any]) -> np.ndarray:
+    return entry["table"]["n_verified" if entry["params"]["verify"] else "n_predicted"].to_numpy()
+
+
+def robustness_df(
+    adata: AnnData, outcome: str | Iterable[str] | None = None, *, drop_by: str | None = None, key: str = "dr"
+) -> pd.DataFrame:
+    """Return the fewest cells found to flip each gene, a row for each outcome that applies to it.
+
+    Parameters
+    ----------
+    adata
+        An AnnData audited by :func:`droprobust.tl.drop_robustness`.
+    outcome
+        One outcome, a pair's name or a list; by default all that were audited.
+    drop_by
+        Give the results for this column's levels and not for cells.
+    key
+        The analysis.
+
+    Returns
+    -------
+    A table with these columns. Counts are floats: ``inf`` means no flip found within ``max_fraction``.
+
+    ``gene``, ``gene_position``, ``outcome``
+        The gene's name and its row in :func:`de_df`, and the outcome.
+    ``n_predicted``
+        The count that the linear prediction gives.
+    ``n_verified``
+        The size of the smallest set that flipped it in a refit; NaN with ``verify=False``.
+    ``fraction``
+        ``n_verified``, or failing that ``n_predicted``, as a share of the cells or levels in the fit.
+    ``value_before``, ``value_after``
+        ``log2fc`` for outcomes of sign and size, ``stat`` for those of significance. With ``verify=False``
+        the value after is predicted.
+    ``zero_group_after``
+        The verified set leaves one group with no counts.
+    ``exact``
+        Every smaller set was refitted, so ``n_verified`` is the true minimum.
+    ``dropped``
+        With ``drop_by``, the levels in the set.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.simulate(300, 200)
+    >>> dr.tl.de_fit(adata, "condition")
+    >>> dr.tl.drop_robustness(adata, max_fraction=0.02)
+    >>> float(dr.get.robustness_df(adata, "flip_sign")["n_verified"].min())
+    1.0
+    """
+    stored = Stored.read(adata, key)
+    entry = stored.results("robustness", drop_by)
+    found = entry["table"].reset_index(drop=True)
+    genes = stored.de.iloc[found["gene"].to_numpy()]
+    of_stat = found["outcome"].astype(str).str.endswith("significance")
+    table = pd.DataFrame(
+        {
+            "gene": genes.index,
+            **found[["outcome", "n_predicted", "n_verified"]],
+            "fraction": _counts(entry) / entry["params"]["n_units"],
+            "value_before": np.where(of_stat, genes["stat"], genes["log2fc"]),
+            **found[["value_after", "zero_group_after", "exact"]],
+            "gene_position": found["gene"],
+        }
+    )
+    if drop_by is not None:
+        table["dropped"] = pd.Series(
+            name_sets(entry, split_sets(entry["units"], found["n_stored"])), dtype=object
+        )
+    return tidy(table[_rows_of(entry, outcome)].reset_index(drop=True))
+
+
+def cells_to_drop(
+    adata: AnnData,
+    gene: str | int,
+    outcome: str,
+    *,
+    drop_by: str | None = None,
+    as_positions: bool = False,
+    key: str = "dr",
+) -> pd.Index:
+    """Return the cells whose removal flips one gene's outcome.
+
+    Sets of over 16 cells are not stored. They are rebuilt from the counts, which must be as they were
+    fitted, and confirmed by a refit.
+
+    Parameters
+    ----------
+    adata
+        An AnnData audited by :func:`droprobust.tl.drop_robustness`.
+    gene
+        A name, or a position in ``var``.
+    outcome
+        One outcome, or a pair's name for the one of the two that applies.
+    drop_by
+        Give all the fitted cells of the levels in the set.
+    as_positions
+        Return positions in ``obs``, for when names repeat.
+    key
+        The analysis.
+
+    Returns
+    -------
+    The ``obs_names`` of the verified set, or with ``verify=False`` of the predicted one.
+
+    Raises
+    ------
+    ValueError
+        If no flip was found.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.simulate(300, 200)
+    >>> dr.tl.de_fit(adata, "condition")
+    >>> dr.tl.drop_robustness(adata, max_fraction=0.02)
+    >>> gene = dr.get.robustness_df(adata, "flip_sign").query("n_verified == 2")["gene"].iloc[0]
+    >>> len(dr.get.cells_to_drop(adata, gene, "flip_sign"))
+    2
+    """
+    stored = Stored.read(adata, key)
+    entry = stored.results("robustness", drop_by)
+    if not np.isscalar(gene) or not isinstance(outcome, str):
+        raise ValueError("`cells_to_drop` takes one gene and one outcome. Call it for each.")
+    table, among_tested = entry["table"], stored.among_tested(gene)
+    own = table["gene"].to_numpy() == stored.tested[among_tested[0]]
+    rows = np.flatnonzero(own & _rows_of(entry, outcome))
+    if not len(rows):
+        others = (
+            f"Those that do: {examples(table['outcome'][own])}."
+            if own.any()
+            else "Or the gene was not audited."
+        )
+        raise ValueError(f"The outcome {outcome!r} does not apply to {gene!r}. {others}")
+    row = rows[0]
+    n = _counts(entry)[row]
+    if np.isinf(n):
+        raise ValueError(
+            f"No flip found for {outcome!r} of {gene!r} with up to {entry['params']['budget']} dropped. "
+            "To look further, raise `max_fraction` in `dr.tl.drop_robustness`."
+        )
+    if table["n_stored"].iloc[row]:
+        start = int(table["n_stored"].iloc[:row].sum())
+        units = entry["units"][start : start + int(n)]
+    else:
+        units = _rebuild(stored, entry, row, among_tested, int(n))
+    return cells_of(stored, entry, units, as_positions=as_positions)
+
+
+def _rebuild(stored: Stored, entry: Mapping[str, Any], row: int, gene: np.ndarray, n: int) -> np.ndarray:
+    analysis, params = stored.reopen(), entry["params"]
+    goal = stored.goals([entry["table"]["outcome"].iloc[row]], gene, params["lfc_threshold"])
+    limits = find_limits(analysis, int(params["budget"]))
+    [(units, flips)] = analysis.map(
+        partial(replay_goal, goal=goal, n=n, pivots=entry["pivots"][row], limits=limits), gene
+    )
+    if params["verify"] and not flips:
+        raise RuntimeError(
+            "Rounding on this machine gives another set, which does not flip. Run `dr.tl.drop_robustness` again."
+        )
+    return units
+
+
+def donor_df(adata: AnnData, drop_by: str, *, key: str = "dr") -> pd.DataFrame:
+    """Return each audited gene's result without each single donor, or level of another column.
+
+    Parameters
+    ----------
+    adata
+        An AnnData audited by :func:`droprobust.tl.drop_robustness` with this ``drop_by``.
+    drop_by
+        The ``obs`` column.
+    key
+        The analysis.
+
+    Returns
+    -------
+    A table with a row for each ``gene`` and ``level``.
+
+    ``influence_lfc``, ``influence_stat``
+        The derivatives of ``log2fc`` and ``stat`` in the level's weight.
+    ``log2fc``, ``stat``, ``significant``
+        The full fit.
+    ``log2fc_after``, ``stat_after``
+        An exact refit without the level; NaN with ``verify=False``, or where it cannot be dropped.
+    ``erased``, ``bestowed``
+        Whether that refit erases or bestows significance, at the held cutoff.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.simulate(300, 200)
+    >>> dr.tl.de_fit(adata, "condition")
+    >>> dr.tl.drop_robustness(adata, drop_by="donor")
+    >>> len(dr.get.donor_df(adata, "donor").groupby("level")["erased"].sum())
+    8
+    """
+    stored = Stored.read(adata, key)
+    if drop_by is None:
+        raise ValueError("`drop_by` must name the `obs` column that `dr.tl.drop_robustness` dropped by.")
+    entry = stored.results("robustness", drop_by)
+    effects, levels = entry["unit_effects"], entry["levels"]
+    position = np.repeat(effects["gene"], len(levels))
+    genes = stored.de.iloc[position]
+    table = pd.DataFrame(
+        {
+            "gene": genes.index,
+            "level": np.tile(levels, len(effects["gene"])),
+            **{name: effects[name].ravel() for name in ("influence_lfc", "influence_stat")},
+            **{name: genes[name].to_numpy() for name in ("log2fc", "stat", "significant")},
+            **{name: effects[name].ravel() for name in ("log2fc_after", "stat_after")},
+        }
+    )
+    same_way = np.where(table["log2fc"] < 0, -1, 1) * table["stat_after"]
+    table["erased"] = table["significant"] & (same_way < stored.cutoff)
+    table["bestowed"] = ~table["significant"] & (same_way > stored.cutoff)
+    return tidy(table.assign(gene_position=position))

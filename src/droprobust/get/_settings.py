@@ -1,0 +1,49 @@
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from droprobust._io.stored import STEPS, Stored
+
+
+def settings(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> dict[str, Any]:
+    """Return an analysis's settings, and the cutoffs that follow from them.
+
+    Parameters
+    ----------
+    adata
+        An AnnData fitted by :func:`droprobust.tl.de_fit`.
+    drop_by
+        Whose later settings to give: those for this column, or by default those for cells.
+    key
+        The analysis.
+
+    Returns
+    -------
+    The fit's parameters; ``n_cells`` and ``n_rows``; ``stat_cutoff`` and ``pval_cutoff``, at which a gene is
+    just significant; and under ``robustness`` and ``gsea`` the parameters of those steps, if they ran.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.simulate(300, 200)
+    >>> dr.tl.de_fit(adata, "condition")
+    >>> dr.get.settings(adata)["reference"]
+    'control'
+    """
+    stored = Stored.read(adata, key)
+    steps = {
+        step: _plain(entry["params"]) for step in STEPS if (entry := stored.find(step, drop_by)) is not None
+    }
+    return {
+        **_plain(stored.params),
+        "n_cells": len(stored.cells),
+        "n_rows": len(stored.record["model"]["design"]),
+        "stat_cutoff": stored.cutoff,
+        "pval_cutoff": float(stored.threshold.pvalues(np.array(stored.cutoff))),
+        **steps,
+    }
+
+
+def _plain(params: Any) -> dict[str, Any]:
+    return {name: np.asarray(value).tolist() for name, value in params.items()}

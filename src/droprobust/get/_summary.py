@@ -1,0 +1,105 @@
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from droprobust._dropping.limits import count_of
+from droprobust._io.stored import Stored, stored_keys
+
+FRACTIONS = {"0.5%": 0.005, "1%": 0.01, "2%": 0.02}
+
+
+def summary(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> pd.DataFrame:
+    """Count the results of each outcome that fall to 1 cell, and to 0.5, 1 and 2% of cells.
+
+    Parameters
+    ----------
+    adata
+        An AnnData audited by :func:`droprobust.tl.drop_robustness`.
+    drop_by
+        Count the results that fall to 1, 2 and 3 levels of this column instead.
+    key
+        The analysis.
+
+    Returns
+    -------
+    A table indexed by outcome. ``results`` is how many genes it applies to. The cumulative counts follow,
+    NaN beyond the ``budget`` that was searched, and then ``within budget`` and ``no flip found``.
+    ``basis`` says whether the counts are ``verified`` or ``predicted``.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.simulate(300, 200)
+    >>> dr.tl.de_fit(adata, "condition")
+    >>> dr.tl.drop_robustness(adata, max_fraction=0.02)
+    >>> dr.get.summary(adata).columns.tolist()
+    ['results', '1 cell', '0.5%', '1%', '2%', 'within budget', 'no flip found', 'budget', 'basis']
+    """
+    entry = Stored.read(adata, key).results("robustness", drop_by)
+    params, table = entry["params"], entry["table"]
+    basis, budget = "verified" if params["verify"] else "predicted", int(params["budget"])
+    if drop_by is None:
+        sizes = {
+            "1 cell": 1,
+            **{label: count_of(share, params["n_units"]) for label, share in FRACTIONS.items()},
+        }
+    else:
+        sizes = {f"{size} {drop_by}": size for size in (1, 2, 3)}
+    rows = {}
+    for outcome in params["outcomes"]:
+        n = table[f"n_{basis}"][table["outcome"] == outcome]
+        rows[str(outcome)] = {
+            "results": len(n),
+            **{label: (n <= size).sum() if size <= budget else np.nan for label, size in sizes.items()},
+            "within budget": np.isfinite(n).sum(),
+            "no flip found": np.isinf(n).sum(),
+            "budget": budget,
+            "basis": basis,
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("outcome")
+
+
+def compare(adata: AnnData, keys: Iterable[str] | None = None, *, drop_by: str | None = None) -> pd.DataFrame:
+    """Stack the summaries of several analyses, such as one for each cell type.
+
+    Parameters
+    ----------
+    adata
+        An AnnData with audits under several keys.
+    keys
+        The analyses; by default all that have been audited with this ``drop_by``.
+    drop_by
+        As in :func:`summary`.
+
+    Returns
+    -------
+    The rows of :func:`summary`, indexed by key and outcome, with the ``cells`` in each fit.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.simulate(300, 200)
+    >>> for key in "wald_sandwich", "wald_fisher":
+    ...     dr.tl.de_fit(adata, "condition", test=key, key_added=key)
+    ...     dr.tl.drop_robustness(adata, outcomes="erase_significance", key=key)
+    >>> dr.get.compare(adata)["cells"].tolist()
+    [300, 300]
+    """
+    if keys is None:
+        keys = [
+            key
+            for key in stored_keys(adata)
+            if Stored.read(adata, key).find("robustness", drop_by) is not None
+        ]
+    tables = {
+        key: summary(adata, drop_by=drop_by, key=key) for key in ([keys] if isinstance(keys, str) else keys)
+    }
+    if not tables:
+        raise ValueError(
+            "There are no audits to compare. Run `dr.tl.de_fit` and `dr.tl.drop_robustness` for each key."
+        )
+    for key, table in tables.items():
+        table.insert(0, "cells", len(Stored.read(adata, key).cells))
+    return pd.concat(tables, names=["key"])

@@ -1,0 +1,9 @@
+"""Tools. As in scanpy, they write to the AnnData and return nothing, or with ``copy=True`` a copy."""
+
+from droprobust.tl._de_fit import de_fit
+from droprobust.tl._drop_robustness import drop_robustness
+from droprobust.tl._gsea_robustness import gsea_robustness
+from droprobust.tl._influence import influence
+from droprobust.tl._refit import refit
+
+__all__ = ["de_fit", "drop_robustness", "gsea_robustness", "influence", "refit"]

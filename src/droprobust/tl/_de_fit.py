@@ -1,0 +1,182 @@
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import ArrayLike
+
+from droprobust._io import slots
+from droprobust._io.de_table import de_table, rank_genes_groups
+from droprobust._io.request import Prepared, Request, prepare
+from droprobust._io.stored import check_new_key, new_record
+from droprobust._messages import logger, warn
+from droprobust._model.fit import fit_study
+from droprobust._model.layout import SizeFunction
+from droprobust._model.significance import Threshold
+
+# With fewer rows in a group, the sandwich calls too many genes; docs/accuracy.md has the figures.
+MIN_ROWS_FOR_SANDWICH = 50
+
+
+def de_fit(
+    adata: AnnData,
+    groupby: str,
+    *,
+    group: object = None,
+    reference: object = None,
+    covariates: str | Sequence[str] = (),
+    design: str | None = None,
+    contrast: Mapping[str, float] | None = None,
+    pseudobulk: str | None = None,
+    layer: str | None = None,
+    mask_obs: str | ArrayLike | None = None,
+    mask_var: str | ArrayLike | None = None,
+    min_cells: int = 10,
+    size_factors: str | ArrayLike | SizeFunction = "normed_sum",
+    dispersion: str | float | ArrayLike | None = None,
+    pseudocount: float = 0.5,
+    test: str | None = None,
+    fdr: float = 0.01,
+    lfc_null: float = 0.0,
+    allow_fractional: bool = False,
+    key_added: str = "dr",
+    copy: bool = False,
+) -> AnnData | None:
+    """Test every gene between two groups, with a negative binomial GLM.
+
+    A count has mean μ = size · exp(xᵀβ) and variance μ + αμ². A new fit clears all earlier results
+    under its key.
+
+    Parameters
+    ----------
+    adata
+        Raw counts, cells × genes: in memory, backed, or a Dask array.
+    groupby
+        The ``obs`` column that holds the groups.
+    group
+        The numerator of the fold change. Alone, it is compared against all other cells. With two
+        levels and neither named, it is the second.
+    reference
+        The denominator. Cells of other levels are left out.
+    covariates
+        ``obs`` columns to adjust for, categorical or numeric by their dtype.
+    design
+        A formulaic formula in place of ``covariates``, such as ``"~ condition * sex"``.
+    contrast
+        Weights of coefficients, by name. By default the effect is the difference between the groups at
+        the median or commonest value of every other variable.
+    pseudobulk
+        An ``obs`` column. Cells are summed for each combination of it and the group, and the sums
+        are fitted. The AnnData keeps its shape.
+    layer
+        The layer that holds the counts, if not ``X``.
+    mask_obs, mask_var
+        The cells and genes to use, as a boolean array or the name of a boolean column. A cell's total
+        is taken over all genes regardless.
+    min_cells
+        Test the genes seen in at least this many cells. Where each row is a whole sample, test those
+        with at least this many counts.
+    size_factors
+        ``"normed_sum"``, the totals over their geometric mean; an ``obs`` column or an array, held
+        fixed; or a JAX function ``(weights, totals) -> sizes``, which is differentiated through. In
+        pseudobulk, given sizes are summed, unless they are constant within each sample.
+    dispersion
+        α, as a number (0 is Poisson), a ``var`` column or an array. Estimated by default. Under a
+        quasi-likelihood test it takes the place of the trend.
+    pseudocount
+        The count of one made-up cell in each group, which keeps effects finite. In pseudobulk it is
+        spread over each group's samples. With 0 there is none.
+    test
+        ``"wald_sandwich"`` (the default for cells), ``"wald_fisher"``, ``"wald_expected"``, ``"lr"``,
+        ``"score"``, ``"ql_wald"`` or ``"ql_f"`` (the default for samples).
+    fdr
+        The Benjamini-Hochberg level at which a gene is significant.
+    lfc_null
+        Test whether the size of the log2 fold change exceeds this. Wald tests only.
+    allow_fractional
+        Accept counts that are not whole, as from ambient-RNA correction or a transcript quantifier.
+    key_added
+        The name of this analysis.
+    copy
+        Return a copy and leave ``adata`` alone.
+
+    Returns
+    -------
+    None, or the copy. Read the results with :func:`droprobust.get.de_df`. Coefficients are in
+    ``varm["dr_coef"]``, and scanpy finds the results under ``key="dr_rank_genes_groups"``.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.simulate(300, 200)
+    >>> dr.tl.de_fit(adata, "condition", group="treated")
+    >>> adata.varm["dr_coef"].columns.tolist()
+    ['Intercept', 'condition[T.treated]']
+    """
+    slots.check_target(adata, copy=copy)
+    check_new_key(adata, key_added)
+    request = Request(
+        groupby=groupby,
+        group=group,
+        reference=reference,
+        covariates=covariates,
+        design=design,
+        contrast=contrast,
+        pseudobulk=pseudobulk,
+        layer=layer,
+        mask_obs=mask_obs,
+        mask_var=mask_var,
+        min_cells=min_cells,
+        size_factors=size_factors,
+        dispersion=dispersion,
+        pseudocount=pseudocount,
+        test=test,
+        fdr=fdr,
+        lfc_null=lfc_null,
+        allow_fractional=allow_fractional,
+    )
+    prepared = prepare(adata, request)
+    table, beta, df = fit_prepared(adata.var_names, prepared)
+    _report(prepared, table)
+    coefficients = np.full((adata.n_vars, beta.shape[1]), np.nan)
+    coefficients[(table["status"] == "ok").to_numpy()] = beta
+    columns = slots.as_keys(prepared.coefficients)
+    writes = {
+        ("uns", key_added): new_record(prepared, table, beta, df),
+        ("uns", f"{key_added}_rank_genes_groups"): rank_genes_groups(table, prepared.params),
+        ("varm", f"{key_added}_coef"): pd.DataFrame(coefficients, adata.var_names.rename(None), columns),
+    }
+    return slots.commit(adata, writes, slots.later_slots(key_added), copy=copy)
+
+
+def fit_prepared(names: pd.Index, prepared: Prepared) -> tuple[pd.DataFrame, np.ndarray, float]:
+    """Return the table, the tested genes' coefficients in the user's units, and the null's degrees of freedom."""
+    study, columns = prepared.study, np.flatnonzero(prepared.status == "ok")
+    fit, dispersions, df = fit_study(study, prepared.counts.blocks, columns, prepared.dispersion)
+    if not fit.converged.any():
+        raise ValueError(
+            "No gene converged. Check the scale of `size_factors` and `dispersion`, or simplify the design."
+        )
+    table = de_table(names, prepared.status, fit, dispersions, Threshold(prepared.params["fdr"], df))
+    return table, fit.beta[fit.converged, 0] @ study.basis.to_user.T, df
+
+
+def _report(prepared: Prepared, table: pd.DataFrame) -> None:
+    study, statuses = prepared.study, table["status"].value_counts()
+    logger.info(
+        "Tested %d genes on %d rows with %s: %d are significant.",
+        statuses["ok"],
+        study.n_rows,
+        study.test,
+        table["significant"].sum(),
+    )
+    if statuses["not_converged"]:
+        warn(
+            f"{statuses['not_converged']:,} genes did not converge and were not tested; see `status` in `dr.get.de_df`."
+        )
+    smaller = min(study.in_group.sum(), (~study.in_group).sum())
+    if study.test == "wald_sandwich" and smaller < MIN_ROWS_FOR_SANDWICH:
+        warn(
+            f"One group has only {smaller} rows, too few for the sandwich's p-values to be trusted. "
+            "Use `test='ql_f'` or `test='lr'`, or at least discount the genes marked `se_suspect`."
+        )

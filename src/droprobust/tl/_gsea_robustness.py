@@ -1,0 +1,166 @@
+from collections.abc import Iterable
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from droprobust._blocks.local import progress_bar
+from droprobust._dropping.limits import budget_of, find_limits
+from droprobust._genesets.audit import METHODS, audit_top_sets
+from droprobust._genesets.contest import DIRECTIONS, Contest
+from droprobust._genesets.enrichment import Collection
+from droprobust._genesets.refits import Refitter
+from droprobust._io import parameters, slots
+from droprobust._io.columns import annotations, column
+from droprobust._io.gene_matching import GeneSets, match_gene_sets
+from droprobust._io.gsea_results import STATUS_NOTES, gsea_results
+from droprobust._io.stored import Stored
+from droprobust._io.units import find_units
+from droprobust._messages import warn
+
+DEFAULT_FRACTIONS = (0.0025, 0.005, 0.01, 0.02)
+
+
+def gsea_robustness(
+    adata: AnnData,
+    gene_sets: GeneSets,
+    *,
+    gene_symbols: str | None = None,
+    gene_info: str | PathLike[str] | None = None,
+    directions: str | Iterable[str] = ("up", "down"),
+    k: int | Iterable[int] | None = None,
+    n_top: int = 10,
+    min_size: int = 15,
+    max_size: int = 500,
+    min_lfc: float = 0.0,
+    method: str = "margin",
+    drop_by: str | None = None,
+    rng: int | np.random.Generator | None = 0,
+    key: str = "dr",
+    copy: bool = False,
+) -> AnnData | None:
+    """Find cells whose removal displaces the top gene sets.
+
+    Sets are ranked by a hypergeometric test of their overlap with the *targets*: the significant genes of
+    one direction. Every displacement reported comes from a refit of all genes, with Benjamini-Hochberg
+    and the enrichment redone. It is a lower bound on what k cells can do. A call replaces the earlier
+    results for the same ``drop_by``.
+
+    Parameters
+    ----------
+    adata
+        An AnnData fitted by :func:`de_fit`.
+    gene_sets
+        A file's path, a dict of gene lists, or a decoupler net with ``source`` and ``target`` columns.
+    gene_symbols
+        The ``var`` column that holds the names used in the sets, if not ``var_names``.
+    gene_info
+        An NCBI gene_info file, through which aliases, Entrez and Ensembl IDs are matched.
+    directions
+        ``"up"``, ``"down"`` or both.
+    k
+        Budgets: the most cells to drop. By default 1 cell and 0.25, 0.5, 1 and 2% of them.
+    n_top
+        How many sets are the top.
+    min_size, max_size
+        The sizes of set to keep, counted among the tested genes.
+    min_lfc
+        The size of log2 fold change that a target needs, besides significance.
+    method
+        ``"margin"``, which also searches for the fewest cells that oust each top set; or the baselines
+        ``"greedy"`` and ``"greedy_sign"``, whose time grows as the square of the cells.
+    drop_by
+        An ``obs`` column, such as the donor, whose levels are dropped whole. ``k`` then counts levels.
+    rng
+        Seeds the margin search's random starts.
+    key
+        The analysis.
+    copy
+        Return a copy and leave ``adata`` alone.
+
+    Returns
+    -------
+    None, or the copy. Read the results with :func:`droprobust.get.gsea_df` and the other ``gsea_*``
+    functions there. A warning, and their ``status``, tell when a ranking is noise.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.pbmc68k()
+    >>> dr.tl.de_fit(adata, "bulk_labels", group="CD14+ Monocyte", reference="Dendritic", size_factors="n_counts")
+    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="down", k=2, n_top=3)
+    >>> len(dr.get.gsea_df(adata))
+    1
+    """
+    stored = Stored.read(adata, key)
+    slots.check_target(adata, copy=copy)
+    asked = [directions] if isinstance(directions, str) else directions
+    chosen = list(dict.fromkeys(parameters.choice("direction", name, DIRECTIONS) for name in asked))
+    if not chosen:
+        raise ValueError("`directions` is empty. Pass 'up', 'down' or both.")
+    params: dict[str, Any] = {
+        "n_top": parameters.whole_number("n_top", n_top, 1),
+        "min_size": parameters.whole_number("min_size", min_size, 1),
+        "max_size": parameters.whole_number("max_size", max_size, min_size),
+        "min_lfc": parameters.number("min_lfc", min_lfc),
+        "method": parameters.choice("method", method, METHODS),
+    }
+    if rng is not None and not isinstance(rng, np.random.Generator):
+        parameters.whole_number("rng", rng)
+    units = find_units(stored, drop_by)
+    analysis = stored.reopen(units.unit_of_cell)
+    budgets = _budgets(k, analysis.n_units, "cells" if drop_by is None else f"levels of {drop_by!r}")
+    names = adata.var_names[stored.tested]
+    symbols = (
+        names
+        if gene_symbols is None
+        else column(annotations(adata, "var"), gene_symbols, "var").iloc[stored.tested]
+    )
+    matched = match_gene_sets(
+        gene_sets, pd.Index(symbols), gene_info=gene_info, min_size=min_size, max_size=max_size, names=names
+    )
+    if len(matched.names) <= n_top:
+        raise ValueError(
+            f"Only {len(matched.names)} gene sets have {min_size} to {max_size} tested genes, so none could displace "
+            f"the top {n_top}. Lower `n_top` or `min_size`, or pass more sets."
+        )
+
+    collection = Collection(matched.membership, matched.universe)
+    refitter = Refitter(analysis, find_limits(analysis, budgets[-1]))
+    params |= {
+        "n_units": analysis.n_units,
+        "n_matched": matched.n_matched,
+        "seed": int(np.random.default_rng(rng).integers(2**62)),
+    }
+    results = {}
+    with progress_bar("Searching gene sets", len(chosen) * (len(budgets) + 1), "search") as bar:
+        for direction in chosen:
+            contest = Contest(refitter, collection, stored.threshold, DIRECTIONS[direction], min_lfc, n_top)
+            if contest.status() != "ok":
+                warn(f"Direction {direction!r}: {STATUS_NOTES[contest.status()]}.")
+            verdict = audit_top_sets(
+                contest,
+                budgets,
+                method,
+                params["seed"],
+                by_column=drop_by is not None,
+                on_progress=bar.update,
+            )
+            results[direction] = contest, verdict
+    entry = units.entry(params, **gsea_results(matched.names, collection.sizes, budgets, results))
+    return slots.commit(adata, {("uns", key): stored.with_results("gsea", entry)}, copy=copy)
+
+
+def _budgets(k: int | Iterable[int] | None, n_units: int, noun: str) -> list[int]:
+    if k is None:
+        return sorted({1, *(budget_of(fraction, n_units) for fraction in DEFAULT_FRACTIONS)})
+    budgets = sorted(
+        {parameters.whole_number("k", size, 1) for size in (k if isinstance(k, Iterable) else [k])}
+    )
+    if not budgets or budgets[-1] >= n_units:
+        raise ValueError(
+            f"`k` must hold at least one budget, each below the {n_units:,} {noun} in the fit; not {budgets}."
+        )
+    return budgets
