@@ -1,24 +1,34 @@
 """Tidy tables of what the tools stored."""
 
+from droprobust.get._cells import cells_df
 from droprobust.get._de import de_df
 from droprobust.get._describe import describe_cells
+from droprobust.get._fidelity import fidelity_df
 from droprobust.get._gsea import gsea_cells, gsea_df, gsea_ranks, gsea_set_cells, gsea_sets_df
+from droprobust.get._gsea_genes import gsea_genes_df
 from droprobust.get._robustness import cells_to_drop, donor_df, robustness_df
 from droprobust.get._settings import settings
 from droprobust.get._summary import compare, summary
+from droprobust.get._volcano import volcano_df
+from droprobust.get._weight_path import weight_path_df
 
 __all__ = [
+    "cells_df",
     "cells_to_drop",
     "compare",
     "de_df",
     "describe_cells",
     "donor_df",
+    "fidelity_df",
     "gsea_cells",
     "gsea_df",
+    "gsea_genes_df",
     "gsea_ranks",
     "gsea_set_cells",
     "gsea_sets_df",
     "robustness_df",
     "settings",
     "summary",
+    "volcano_df",
+    "weight_path_df",
 ]

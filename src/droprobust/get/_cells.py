@@ -1,0 +1,73 @@
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from droprobust._io.columns import annotations
+from droprobust._io.stored import Stored
+from droprobust._io.tables import tidy
+from droprobust._model.block import Block
+
+
+def cells_df(adata: AnnData, gene: str | int | None = None, *, key: str = "dr") -> pd.DataFrame:
+    """Return the cells of a fit, and optionally one gene's count and influences in each.
+
+    The influences are computed here: :func:`droprobust.tl.influence` need not have run.
+
+    Parameters
+    ----------
+    adata
+        An AnnData fitted by :func:`droprobust.tl.de_fit`, with the same cells.
+    gene
+        A name, or a position in ``var``.
+    key
+        The analysis.
+
+    Returns
+    -------
+    A table indexed by cell.
+
+    ``cell_position``, ``group``
+        The cell's row in ``obs``, and its side of the comparison.
+    ``n_flips``
+        If significance was audited, the genes whose significance the cell flips alone.
+    ``count``, ``size_factor``, ``influence_lfc``, ``influence_stat``
+        With ``gene``. In pseudobulk, the size is the cell's part of its sample's, scaled to geometric mean 1.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.simulate(300, 200)
+    >>> dr.tl.de_fit(adata, "condition")
+    >>> cells = dr.get.cells_df(adata, adata.var_names[adata.var["planted"]][0])
+    >>> bool(adata.obs["planted"][cells["influence_lfc"].idxmax()])
+    True
+    """
+    stored = Stored.read(adata, key)
+    stored.require_same_cells()
+    model, obs = stored.record["model"], annotations(adata, "obs")
+    in_group = model["in_group"][model.get("sample_of_cell", slice(None))]
+    columns = {
+        "cell_position": stored.cells,
+        "group": np.where(in_group, stored.params["group"], stored.params["reference"]),
+    }
+    if f"{key}_n_flips" in obs:
+        columns["n_flips"] = obs[f"{key}_n_flips"].to_numpy()[stored.cells]
+    if gene is not None:
+        columns |= _gene_columns(stored, gene)
+    return tidy(pd.DataFrame(columns, adata.obs_names[stored.cells].rename("cell")))
+
+
+def _gene_columns(stored: Stored, gene: str | int) -> dict[str, np.ndarray]:
+    if not np.isscalar(gene):
+        raise ValueError("Name one gene. For many, use `dr.tl.influence`.")
+    tested, analysis, study = stored.among_tested(gene), stored.reopen(), stored.study
+    [(_, count)] = analysis.counts.map(_first_gene, analysis.columns[tested])
+    of_lfc, of_stat = analysis.gather(Block.influences, tested)
+    size = study.exposure * (study.sizes / study.row_exposure)[study.row_of_cell]
+    if study.sample_of_cell is not None:
+        size = size / np.exp(np.log(size).mean())
+    return {"count": count, "size_factor": size, "influence_lfc": of_lfc[0], "influence_stat": of_stat[0]}
+
+
+def _first_gene(counts: np.ndarray, _span: slice) -> np.ndarray:
+    return counts[0]

@@ -1,0 +1,130 @@
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from droprobust._dropping.audit import goals_of
+from droprobust._dropping.limits import Limits, budget_of, find_limits, keep_masks
+from droprobust._dropping.outcomes import OUTCOMES, Goals, select_outcomes
+from droprobust._dropping.prediction import first_order_gains, rank_units
+from droprobust._io import parameters
+from droprobust._io.stored import Stored
+from droprobust._io.tables import tidy
+from droprobust._io.units import find_units
+from droprobust._model.block import Block, Refit, take
+from droprobust.get._summary import FRACTIONS
+
+DEFAULT_LFC_THRESHOLD = 2.0
+
+
+def fidelity_df(
+    adata: AnnData,
+    outcome: str | Iterable[str],
+    *,
+    n_dropped: int | Iterable[int] | None = None,
+    genes: Any = None,
+    drop_by: str | None = None,
+    key: str = "dr",
+) -> pd.DataFrame:
+    """Compare the linear prediction with a refit, when each gene loses its own most influential cells.
+
+    This refits, so the AnnData must be as it was fitted. The threshold on ``log2fc`` is the audit's, or 2
+    if there was none.
+
+    Parameters
+    ----------
+    adata
+        An AnnData fitted by :func:`droprobust.tl.de_fit`.
+    outcome
+        One outcome, a pair's name or a list. It decides the genes, the value, and which way to push it.
+    n_dropped
+        How many cells to drop. By default 1 cell and 0.5, 1 and 2% of them.
+    genes
+        Names, positions or a mask of tested genes; by default all.
+    drop_by
+        An ``obs`` column, whose levels are dropped in place of cells.
+    key
+        The analysis.
+
+    Returns
+    -------
+    A table with a row for each ``gene``, ``outcome`` that applies to it, and ``n_dropped``.
+
+    ``n_used``
+        The cells really dropped: fewer than ``n_dropped`` where fewer push the right way.
+    ``value_before``
+        ``log2fc`` or ``stat``. Under ``lfc_null`` the statistic is one-sided, and has no flat band.
+    ``change_predicted``, ``change_refitted``
+        How far the value moves. The second is NaN where the refit fails.
+    ``zero_group_after``
+        One group has no counts after the drop.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.simulate(300, 200)
+    >>> dr.tl.de_fit(adata, "condition")
+    >>> table = dr.get.fidelity_df(adata, "flip_sign", n_dropped=3)
+    >>> bool(table["change_predicted"].corr(table["change_refitted"]) > 0.9)
+    True
+    """
+    stored = Stored.read(adata, key)
+    audit = stored.find("robustness", drop_by)
+    threshold = DEFAULT_LFC_THRESHOLD if audit is None else audit["params"]["lfc_threshold"]
+    goals = stored.goals(select_outcomes(outcome), np.sort(stored.among_tested(genes)), threshold)
+    analysis = stored.reopen(find_units(stored, drop_by).unit_of_cell)
+    sizes = _sizes(n_dropped, analysis.n_units)
+    compare = partial(_compare, goals=goals, sizes=sizes, limits=find_limits(analysis, sizes[-1]))
+    # Where no outcome applies, any block gives empty columns of the right types.
+    visited = np.unique(goals.gene) if len(goals.gene) else np.array([0])
+    found = analysis.gather(compare, visited, "Comparing with refits")
+    position = np.repeat(stored.tested[goals.gene], len(sizes))
+    order = "n_used", "value_before", "change_predicted", "change_refitted", "zero_group_after"
+    table = {
+        "gene": stored.de.index[position],
+        "outcome": np.repeat(np.array(list(OUTCOMES), object)[goals.outcome], len(sizes)),
+        "n_dropped": np.tile(sizes, len(goals.gene)),
+        **{name: found[name] for name in order},
+        "gene_position": position,
+    }
+    return tidy(pd.DataFrame(table))
+
+
+def value_of(goals: Goals, fit: Refit) -> np.ndarray:
+    """Return the number that the goals' influences are the derivative of."""
+    return np.where(goals.of_stat, fit.one_sided(goals.null), fit.log2fc)
+
+
+def _sizes(n_dropped: int | Iterable[int] | None, n_units: int) -> list[int]:
+    if n_dropped is None:
+        return sorted({1, *(budget_of(fraction, n_units) for fraction in FRACTIONS.values())})
+    asked = n_dropped if isinstance(n_dropped, Iterable) else [n_dropped]
+    sizes = sorted({parameters.whole_number("n_dropped", size, 1) for size in asked})
+    if not sizes or sizes[-1] >= n_units:
+        raise ValueError(f"`n_dropped` must hold at least one count, each below {n_units:,}; not {sizes}.")
+    return sizes
+
+
+def _compare(block: Block, goals: Goals, sizes: list[int], limits: Limits) -> dict[str, np.ndarray]:
+    goals = goals_of(block, goals)
+    base = take(block.refit_all(), goals.gene)
+    before = value_of(goals, base)
+    ranking = rank_units(first_order_gains(block, goals, base.beta), limits)
+    by_size = []
+    for size in sizes:
+        n_used = np.minimum(size, ranking.n_useful)
+        keep = keep_masks(limits.n_units, ranking.units, n_used)
+        fit = block.refit(goals.gene, keep, np.arange(len(keep)), base.beta)
+        by_size.append(
+            {
+                "n_used": n_used,
+                "value_before": before,
+                "change_predicted": goals.direction * ranking.at(n_used),
+                "change_refitted": np.where(limits.allow(fit), value_of(goals, fit) - before, np.nan),
+                "zero_group_after": fit.zero_group,
+            }
+        )
+    return {name: np.column_stack([found[name] for found in by_size]).ravel() for name in by_size[0]}

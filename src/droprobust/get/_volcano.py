@@ -1,0 +1,76 @@
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import special
+
+from droprobust._io.stored import Stored
+from droprobust._io.tables import tidy
+from droprobust._model.significance import Threshold
+from droprobust.get._robustness import robustness_df
+
+
+def volcano_df(
+    adata: AnnData, outcome: str = "flip_significance", *, drop_by: str | None = None, key: str = "dr"
+) -> pd.DataFrame:
+    """Return each tested gene's effect and p-value, beside the fewest cells found to flip one outcome.
+
+    Parameters
+    ----------
+    adata
+        An AnnData audited by :func:`droprobust.tl.drop_robustness`.
+    outcome
+        One outcome, or a pair's name.
+    drop_by
+        Give the results for this column's levels and not for cells.
+    key
+        The analysis.
+
+    Returns
+    -------
+    A table indexed by tested gene.
+
+    ``log2fc``, ``significant``, ``gene_position``
+        As in :func:`de_df`, and the gene's row there.
+    ``neg_log10_pval``
+        Finite even where the p-value underflows to 0.
+    ``n_to_flip``
+        The verified count, or with ``verify=False`` the predicted one. It is ``inf`` where no flip was
+        found, and NaN where the outcome does not apply or the gene was not audited.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.simulate(300, 200)
+    >>> dr.tl.de_fit(adata, "condition")
+    >>> dr.tl.drop_robustness(adata, max_fraction=0.02)
+    >>> float(dr.get.volcano_df(adata, "flip_sign")["n_to_flip"].min())
+    1.0
+    """
+    if not isinstance(outcome, str):
+        raise ValueError(f"`outcome` must be the name of one outcome or of a pair, not {outcome!r}.")
+    stored = Stored.read(adata, key)
+    flips = robustness_df(adata, outcome, drop_by=drop_by, key=key)
+    verified = stored.results("robustness", drop_by)["params"]["verify"]
+    n_to_flip = np.full(len(stored.de), np.nan)
+    n_to_flip[flips["gene_position"].to_numpy()] = flips["n_verified" if verified else "n_predicted"]
+    genes = stored.de.iloc[stored.tested]
+    table = genes[["log2fc", "significant"]].assign(
+        neg_log10_pval=-log_pvalues(genes["stat"].to_numpy(), stored.threshold) / np.log(10),
+        n_to_flip=n_to_flip[stored.tested],
+        gene_position=stored.tested,
+    )
+    return tidy(table.rename_axis("gene"))
+
+
+def log_pvalues(stat: np.ndarray, threshold: Threshold) -> np.ndarray:
+    df = threshold.df
+    if np.isinf(df):
+        return np.log(2) + special.log_ndtr(-np.abs(stat))
+    pval = threshold.pvalues(stat)
+    underflows = pval < np.finfo(float).tiny
+    logs, ratio = np.log(np.where(underflows, 1, pval)), stat[underflows] ** 2 / df
+    # The leading term of the t distribution's tail, off by about 1 / stat² in the log.
+    logs[underflows] = (
+        (np.log1p(1 / ratio) - df * np.log1p(ratio)) / 2 - np.log(df / 2) - special.betaln(df / 2, 0.5)
+    )
+    return logs
