@@ -22,6 +22,7 @@ class Limits(NamedTuple):
     n_units: int
     strata: list[np.ndarray]  # groups or samples that the budget could empty; each keeps a unit
     min_rows: int
+    in_group: np.ndarray  # whether most of a unit's cells are in the group
 
     def allow(self, fit: Refit) -> np.ndarray:
         return fit.converged & fit.estimable & (fit.n_rows >= self.min_rows)
@@ -49,7 +50,8 @@ def find_limits(analysis: Analysis, budget: int) -> Limits:
         np.unique(unit_of_cell[stratum_of_cell == stratum]) for stratum in range(stratum_of_cell.max() + 1)
     ]
     small = [units for units in strata if len(units) <= budget]
-    return Limits(budget, analysis.n_units, small, study.n_rows if within_samples else 0)
+    in_group = np.bincount(unit_of_cell, study.in_group[study.row_of_cell] - 0.5) > 0
+    return Limits(budget, analysis.n_units, small, study.n_rows if within_samples else 0, in_group)
 
 
 def enumerable_size(analysis: Analysis, budget: int) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 
 from droprobust._dropping.limits import Limits, keep_masks
 from droprobust._dropping.outcomes import Goals
-from droprobust._dropping.prediction import Ranking
+from droprobust._dropping.prediction import Ranking, compounded
 from droprobust._model.block import Block, take
 
 
@@ -31,7 +31,7 @@ def probe(
     block: Block, goals: Goals, keep: np.ndarray, k: np.ndarray, start: np.ndarray, limits: Limits
 ) -> Point:
     """Refit each goal with its own weights. The margin is NaN where the set is not allowed."""
-    fit = block.refit(goals.gene, keep, np.arange(len(keep)), start)
+    fit = block.refit(goals.gene, keep, np.arange(len(keep)), start, goals.of_stat)
     return Point(
         k,
         np.where(limits.allow(fit), goals.margin(fit), np.nan),
@@ -46,10 +46,12 @@ def shortest_prefix(
 ) -> Point:
     """Return each goal's shortest flipping prefix longer than ``origin``, or else the longest one tried.
 
-    The first probe is the prediction, so where that holds the answer is never larger. Later probes
-    take the real margin to be linear in the predicted one: they extrapolate until a flip, and then
-    close the bracket by false position.
+    Probes take the real margin to be linear in the expected one: they extrapolate until a flip, and then
+    close the bracket by false position. None passes the linear prediction before that has been tried, so
+    where it holds the answer is never larger.
     """
+    predicted = ranking.first_beyond(-origin.margin)
+    ranking = compounded(ranking, goals, limits)
     low, high, longest = origin.copy(), origin.copy(), longest.copy()
     bracketed = np.zeros(len(longest), bool)
     # Illinois rule: an end that stays put counts for half as much each time, so that both ends move.
@@ -86,7 +88,8 @@ def shortest_prefix(
         stride = np.where(bracketed[active], 1, 4 ** np.clip(n_misses[active] - 2, 0, 15))
         guess = own.first_beyond(np.where(bracketed[active], between, beyond))
         guess = np.where(barred, (low.k[active] + k) // 2, guess)
-        next_k[active] = np.minimum(np.maximum(guess, low.k[active] + stride), longest[active])
+        ceiling = np.minimum(longest, np.where(predicted > low.k, predicted, longest))[active]
+        next_k[active] = np.minimum(np.maximum(guess, low.k[active] + stride), ceiling)
         active = active[longest[active] > low.k[active]]
     low.put(bracketed, take(high, bracketed))
     return low

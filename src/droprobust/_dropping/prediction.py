@@ -6,7 +6,7 @@ import numpy as np
 
 from droprobust._dropping.limits import Limits
 from droprobust._dropping.outcomes import Goals
-from droprobust._model.block import Block
+from droprobust._model.block import LN2, Block
 
 
 class Ranking(NamedTuple):
@@ -65,3 +65,18 @@ def rank_units(gains: np.ndarray, limits: Limits, keep: np.ndarray | None = None
     progress = np.zeros((len(gains), limits.budget + 1))
     np.cumsum(np.where(np.isinf(sorted_gains), 0, sorted_gains), axis=1, dtype=float, out=progress[:, 1:])
     return Ranking(best.astype(np.int32), progress, (sorted_gains > 0).sum(axis=1))
+
+
+def compounded(ranking: Ranking, goals: Goals, limits: Limits) -> Ranking:
+    """Bend the progress of effects as a group's mean does: losing a share u of it moves its log by log(1 − u).
+
+    This only chooses where to refit, and saves a third of those refits.
+    """
+    rows = np.flatnonzero(~goals.of_stat)
+    total = ranking.progress[rows] * LN2
+    of_group = np.zeros_like(total)
+    np.cumsum(np.diff(total, axis=1) * limits.in_group[ranking.units[rows]], axis=1, out=of_group[:, 1:])
+    progress = ranking.progress.copy()
+    bent = [np.minimum(share, 0.97) for share in (of_group, total - of_group)]
+    progress[rows] = (total - sum(bent) - np.log((1 - bent[0]) * (1 - bent[1]))) / LN2
+    return ranking._replace(progress=progress)

@@ -4,13 +4,15 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from droprobust._dropping.limits import enumerable_size
 from droprobust._genesets.contest import Contest, Trial
 from droprobust._genesets.enrichment import Standings
 from droprobust._genesets.greedy import WEIGHTINGS, greedy_choice
 from droprobust._genesets.linear import linearise
-from droprobust._genesets.margin import displace_most, oust_each
+from droprobust._genesets.margin import displace_most
+from droprobust._genesets.ousting import oust_each
 
 METHODS = ("margin", *WEIGHTINGS)
 
@@ -54,16 +56,18 @@ def audit_top_sets(
         contest.verify(refitter.every_set(size))
 
     linear = linearise(refitter, contest.gates)
-    for k in budgets:
-        if k > enumerated and method == "margin":
-            displace_most(
-                contest, linear.within(k), k, np.random.default_rng([seed, k, contest.gates.sign + 1])
-            )
-        elif k > enumerated:
-            contest.verify([greedy_choice(contest, linear.within(k), k, method)[0]])
-        on_progress()
-    if method == "margin" and enumerated < budgets[-1]:
-        oust_each(contest, linear, enumerated + 1)
+    # The matrix products are small: BLAS threads gain nothing, and on a busy machine they spin for minutes.
+    with threadpool_limits(1, "blas"):
+        for k in budgets:
+            if k > enumerated and method == "margin":
+                displace_most(
+                    contest, linear.within(k), k, np.random.default_rng([seed, k, contest.gates.sign + 1])
+                )
+            elif k > enumerated:
+                contest.verify([greedy_choice(contest, linear.within(k), k, method)[0]])
+            on_progress()
+        if method == "margin" and enumerated < budgets[-1]:
+            oust_each(contest, linear, enumerated + 1)
     on_progress()
 
     best = [contest.best(k) for k in budgets]

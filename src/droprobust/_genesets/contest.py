@@ -51,7 +51,7 @@ class Contest:
         self.contenders = np.sort(self.order[: max(N_CONTENDERS, 3 * n_top)])
         self.field = collection.subset(self.contenders)
         self.top_in_field = np.searchsorted(self.contenders, self.top)
-        self.trials = {(): Trial((), self.base.rank[self.top])}
+        self.trials: dict[Units, Trial] = {(): Trial((), self.base.rank[self.top])}
 
     def status(self) -> str:
         """Say whether the ranking means anything."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from droprobust._dropping.limits import Limits
 from droprobust._dropping.prediction import rank_units
-from droprobust._genesets.refits import Refitter, Units, weights_without
+from droprobust._genesets.refits import Refitter, Units, indicator, weights_without
 from droprobust._model.block import Block, Refit, concatenate, take
 
 # Refits often move a gene further than predicted.
@@ -59,16 +59,19 @@ class Linear:
         n_genes, n_gates, self.n_units = movable.slopes.shape
         self.by_unit = np.ascontiguousarray(movable.slopes.reshape(n_genes * n_gates, self.n_units).T)
 
-    def within(self, k: int) -> "Linear":
-        reachable = self.movable.n_enough <= k
-        return self if reachable.all() else Linear(self.resting, take(self.movable, reachable))
+    def only(self, which: np.ndarray) -> "Linear":
+        """Let only the marked movable genes move."""
+        return self if which.all() else Linear(self.resting, take(self.movable, which))
 
-    def movable_values(self, sets: list[Units] | np.ndarray) -> np.ndarray:
+    def within(self, k: int) -> "Linear":
+        return self.only(self.movable.n_enough <= k)
+
+    def movable_values(self, sets: list[Units]) -> np.ndarray:
         """Return sets × movable genes × gates."""
-        changes = np.stack([self.by_unit[list(units)].sum(axis=0) for units in sets])
+        changes = indicator(sets, self.n_units) @ self.by_unit
         return self.movable.intercept + changes.reshape(len(sets), *self.movable.intercept.shape)
 
-    def values(self, sets: list[Units] | np.ndarray) -> np.ndarray:
+    def values(self, sets: list[Units]) -> np.ndarray:
         values = np.repeat(self.resting[None].astype(np.float32), len(sets), axis=0)
         values[:, self.movable.genes] = self.movable_values(sets)
         return values

@@ -7,8 +7,7 @@ from droprobust._genesets.enrichment import Standings
 from droprobust._genesets.greedy import greedy_choice
 from droprobust._genesets.linear import Linear, relinearise
 from droprobust._genesets.refits import Units, as_units
-from droprobust._genesets.relaxation import Relaxation, displacing, hard_lead, ousting
-from droprobust._model.block import take
+from droprobust._genesets.relaxation import Relaxation, displacing, hard_lead
 
 N_STEPS = 60
 N_ROUNDS = 3
@@ -47,7 +46,7 @@ def displace_most(contest: Contest, linear: Linear, k: int, rng: np.random.Gener
     n_seeds = int(np.clip(MAX_SEED_WORK / (linear.n_units * k), 1, MAX_SEEDS))
     cluster, n_by_cluster = greedy_choice(contest, linear, k, "greedy", n_seeds)
     if k == 1:
-        singles = [(unit,) for unit in range(linear.n_units)]
+        singles: list[Units] = [(unit,) for unit in range(linear.n_units)]
         screened = [_screen_best(contest, linear, singles, N_SINGLES_SCREENED)]
     else:
         screened = _search(contest, linear, k, cluster, rng)
@@ -101,54 +100,3 @@ def _random_set(linear: Linear, k: int, rng: np.random.Generator) -> Units:
     """Draw units in proportion to their squared slopes: most cells move nothing."""
     pull = np.einsum("ug,ug->u", linear.by_unit, linear.by_unit).astype(float) ** 2 + 1e-30
     return as_units(rng.choice(linear.n_units, k, replace=False, p=pull / pull.sum()))
-
-
-def oust_each(contest: Contest, linear: Linear, smallest: int) -> None:
-    """Add trials that push each top set out with as few units as can be found, from ``smallest`` up."""
-    budget = contest.refitter.limits.budget
-    ladder = np.unique(
-        np.geomspace(smallest, budget, 2 + int(2 * np.log2(budget / smallest))).round().astype(int)
-    )
-
-    def n_known(place: int) -> int:
-        trial = contest.smallest_ousting(place)
-        return budget + 1 if trial is None else len(trial.units)
-
-    pairs = [(k, place) for place in range(contest.n_top) for k in ladder if k < n_known(place)]
-    if not pairs:
-        return
-    sizes, places = np.array(pairs).T
-    relaxation = Relaxation(contest, linear)
-    climbed = relaxation.climb(ousting(contest, sizes, places), [()] * len(pairs), N_STEPS)
-    for place in reversed(np.unique(places).tolist()):
-        aim = ousting(contest, sizes[:1], np.array([place]))
-        known = contest.smallest_ousting(place)
-        sets = [climbed[index] for index in np.flatnonzero(places == place)] + (
-            [known.units] if known else []
-        )
-        leads = hard_lead(contest.predict(linear, sets).log_pval, take(aim, np.zeros(len(sets), int)))
-        first = int((leads > 0).argmax()) if (leads > 0).any() else len(sets) - 1
-        sets = [relaxation.swap(aim, units, N_SWAPS) for units in sets[max(first - 1, 0) : first + 2]]
-        sets += [subset for units in sets[1:] or sets for subset in relaxation.shed(aim, units)]
-        sets = sorted(
-            {units for units in sets if smallest <= len(units) < n_known(place)},
-            key=lambda units: (len(units), units),
-        )
-        _verify_smallest(contest, linear, sets, place)
-
-
-def _verify_smallest(contest: Contest, linear: Linear, sets: list[Units], place: int) -> None:
-    """Screen the smallest sets predicted to oust one top set, then ever larger ones, and verify the first that does."""
-    if not sets:
-        return
-    column = contest.top_in_field[place]
-    hopeful = np.flatnonzero(contest.predict(linear, sets).rank[:, column] > contest.n_top)
-    if not len(hopeful):
-        return
-    picks = hopeful[np.unique(np.geomspace(1, len(hopeful), 2 * N_SCREENED).astype(int) - 1)]
-    for batch in np.array_split(picks, -(-len(picks) // 2)):
-        ousts = contest.screen(linear, [sets[index] for index in batch]).rank[:, column] > contest.n_top
-        for units in (sets[index] for index in batch[ousts]):
-            contest.verify([units])
-            if units in contest.trials and contest.trials[units].ranks[place] > contest.n_top:
-                return

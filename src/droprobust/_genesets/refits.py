@@ -1,12 +1,14 @@
 """Refits of many genes without the same units."""
 
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from droprobust._dropping.enumeration import refit_sets
-from droprobust._dropping.limits import Limits, all_sets, keep_masks
+from droprobust._dropping.limits import Limits, all_sets
 from droprobust._model.analysis import Analysis
 from droprobust._model.block import Block, Refit, concatenate, take
 
@@ -17,8 +19,15 @@ def as_units(units: np.ndarray) -> Units:
     return tuple(sorted(units.tolist()))
 
 
+def indicator(sets: list[Units], n_units: int) -> sparse.csr_array:
+    """Return sets × units, 1 where a set has the unit."""
+    pointers = np.cumsum([0, *map(len, sets)])
+    units = np.fromiter(chain.from_iterable(sets), int, pointers[-1])
+    return sparse.csr_array((np.ones(len(units), np.float32), units, pointers), (len(sets), n_units))
+
+
 def weights_without(n_units: int, sets: list[Units]) -> np.ndarray:
-    return np.vstack([keep_masks(n_units, np.array([units], int)) for units in sets])
+    return ~indicator(sets, n_units).astype(bool).toarray()
 
 
 class Results(NamedTuple):
@@ -67,7 +76,7 @@ class Refitter:
 
     def _results(self, fit: Refit) -> Results:
         log2fc, stat = (np.where(fit.converged, values, np.nan) for values in (fit.log2fc, fit.stat))
-        return Results(log2fc, stat, self.limits.allow(fit).any(axis=1))
+        return Results(log2fc, stat, self.limits.allow(fit).sum(axis=1) > 0)
 
     def _remember(self, sets: list[Units], fit: Refit) -> None:
         results = self._results(fit)

@@ -12,7 +12,7 @@ from scipy import sparse, special
 
 from droprobust._genesets.contest import Contest
 from droprobust._genesets.linear import Linear
-from droprobust._genesets.refits import Units, as_units
+from droprobust._genesets.refits import Units, as_units, indicator
 from droprobust._model.block import take
 
 WIDEST, NARROWEST = 0.5, 0.05
@@ -20,6 +20,7 @@ STEP = 0.15
 # How sharply the soft minimum and maximum single out the deciding sets, on the scores' z scale.
 SHARPNESS = 8.0
 SWAP_CHOICES = 6
+MAX_GENES = 1000
 
 
 class Aims(NamedTuple):
@@ -65,8 +66,13 @@ class Relaxation:
     """The smooth margin under one linear prediction."""
 
     def __init__(self, contest: Contest, linear: Linear, anchor: Units = ()) -> None:
-        self.linear, self.limits = linear, contest.refitter.limits
         values = linear.values([anchor])
+        # Time goes with the genes, so only those that matter most take part: in good sets, and cheap to move.
+        worth = (1 / contest.base.rank[contest.contenders].clip(contest.n_top)) @ contest.field.membership
+        worth = worth[linear.movable.genes] / linear.movable.n_enough
+        chosen = worth > (np.sort(worth)[-MAX_GENES - 1] if len(worth) > MAX_GENES else 0)
+        self.linear = linear = linear.only(chosen)
+        self.limits = contest.refitter.limits
         self.bars = contest.gates.bars.astype(np.float32)
         self.bars[0] = contest.cutoffs_at(values)[0]
         settled = contest.targets_at(values)[0]
@@ -108,9 +114,7 @@ class Relaxation:
 
     def climb(self, aims: Aims, starts: list[Units], n_steps: int, widest: float = WIDEST) -> list[Units]:
         """Take Frank-Wolfe steps from each start as the sigmoid narrows, and round."""
-        dropped = np.zeros((len(starts), self.linear.n_units), np.float32)
-        for row, units in enumerate(starts):
-            dropped[row, list(units)] = 1
+        dropped = indicator(starts, self.linear.n_units).toarray()
         values = self.linear.movable_values(starts)
         for width, step in zip(
             np.geomspace(widest, NARROWEST, n_steps),
@@ -119,9 +123,7 @@ class Relaxation:
         ):
             corners = _largest(self._gains(self.margin(values, aims, width)[1]), aims.k)
             values += step * (self.linear.movable_values(corners) - values)
-            dropped *= 1 - step
-            for row, units in enumerate(corners):
-                dropped[row, list(units)] += step
+            dropped += step * (indicator(corners, self.linear.n_units).toarray() - dropped)
         self.limits.protect(dropped)
         return _largest(dropped, aims.k)
 

@@ -82,12 +82,19 @@ class Block:
         return len(self.positions)
 
     def refit(
-        self, gene: np.ndarray, weights: np.ndarray, subset: np.ndarray, start: np.ndarray | None = None
+        self,
+        gene: np.ndarray,
+        weights: np.ndarray,
+        subset: np.ndarray,
+        start: np.ndarray | None = None,
+        tested: np.ndarray | bool = True,
     ) -> Refit:
-        problems = Problem(
-            gene, subset, self.genes.dispersion[gene], self.genes.beta[gene] if start is None else start
+        """Refit from ``start``. Where ``tested`` is false, the standard errors and the statistic are NaN."""
+        start = self.genes.beta[gene] if start is None else start
+        problems = Problem(gene, subset, self.genes.dispersion[gene], start)
+        found = self._run(
+            kernels.refit, weights, problems, REFITS_PER_CALL, np.broadcast_to(tested, len(gene))
         )
-        found = self._run(kernels.refit, weights, problems, REFITS_PER_CALL)
         scale = self.genes.scale[gene]
         log2fc, se = found.effect / LN2, np.sqrt(found.variance) * scale / LN2
         stat = found.stat / scale
@@ -97,10 +104,10 @@ class Block:
         flags = found.converged, found.estimable, found.n_rows, found.zero_group
         return Refit(found.beta, log2fc, se, model_se, stat, *flags)
 
-    def refit_all(self, weights: np.ndarray | None = None) -> Refit:
+    def refit_all(self, weights: np.ndarray | None = None, *, tested: bool = True) -> Refit:
         """Refit every gene with the same weights, by default all 1."""
         table = self.everything if weights is None else weights[None]
-        return self.refit(np.arange(len(self)), table, np.zeros(len(self), int))
+        return self.refit(np.arange(len(self)), table, np.zeros(len(self), int), tested=tested)
 
     def influence(
         self,
@@ -142,13 +149,14 @@ class Block:
         self, kernel: Callable[..., Any], weights: np.ndarray, problems: Problem, size: int, *extras: Any
     ) -> Any:
         """Call a kernel on batches padded to one shape, so that it compiles once."""
-        results, start = [], 0
+        results: list[Any] = []
+        start = 0
         while start < len(problems.gene) or not results:
             first = problems.subset[start] if len(problems.gene) else 0
             stop = min(start + size, int(np.searchsorted(problems.subset, first + self._capacity)))
             batch = take(problems, slice(start, stop))
             batch = batch._replace(subset=batch.subset - first)
-            task = (batch, *take(extras, slice(start, stop))) if extras else batch
+            task = (batch, *take(extras, slice(start, stop)))
             table = np.ones((self._capacity, padded_length(self.n_units)), weights.dtype)
             table[: len(weights) - first, : self.n_units] = weights[first : first + self._capacity]
             with jax.enable_x64(True):

@@ -26,7 +26,7 @@ def estimate_genes(block: Block, sizes: np.ndarray, constant: np.ndarray) -> Gen
     moment = np.maximum((variance - average / sizes.mean()) / average**2, 0)
     flat = np.log(average / sizes.mean())[:, None, None] * np.stack([constant, constant])
     block.genes = block.genes._replace(dispersion=moment, beta=flat)
-    fit = block.refit_all()
+    fit = block.refit_all(tested=False)
     beta = np.where(fit.converged[:, None, None], fit.beta, flat)
 
     mean, dispersion = block.maximise_dispersions(beta, np.clip(moment, 0.05, 20))

@@ -65,16 +65,23 @@ def _is_estimable(design: Design, weights: Array) -> Array:
     return lost @ lost < 1e-6 * design.contrast @ design.contrast
 
 
-def _refit(model: Model, counts: Array, weights: Array, problem: Problem) -> Solution:
-    design, layout, test = model.design, model.layout, TESTS[model.test]
+def _refit(model: Model, counts: Array, weights: Array, task: tuple[Problem, Array]) -> Solution:
+    (problem, tested), design, layout, test = task, model.design, model.layout, TESTS[model.test]
     rows = _rows(model, counts, weights[problem.subset], problem)
     beta, converged = maximise(design, rows, problem.beta[0])
-    restricted = beta
-    if test.comparison is not None:
-        restricted, also_converged = maximise(design, rows, problem.beta[1], restricted=True)
-        converged &= also_converged
-    fit = Fit(design, rows, beta, restricted)
-    stat = test.statistic(fit)
+
+    def run_test() -> tuple[Array, Array, Array]:
+        restricted, found = beta, jnp.array(True)
+        if test.comparison is not None:
+            restricted, found = maximise(design, rows, problem.beta[1], restricted=True)
+        fit = Fit(design, rows, beta, restricted)
+        results = jnp.stack([test.variance(fit), observed_variance(fit), test.statistic(fit)])
+        return restricted, results, found & jnp.isfinite(results[2])
+
+    def skip_test() -> tuple[Array, Array, Array]:
+        return problem.beta[1], jnp.full(3, jnp.nan, float), jnp.array(True)
+
+    restricted, (variance, model_variance, stat), found = jax.lax.cond(tested, run_test, skip_test)
     n_reference, n_group, leverage = model.tallies @ rows.weights
     group_counts = model.tallies[:2] @ (rows.weights * (rows.counts - layout.pseudocounts))
     # Leverages sum to the rank, which cannot fall until rows worth 1 have gone.
@@ -84,11 +91,11 @@ def _refit(model: Model, counts: Array, weights: Array, problem: Problem) -> Sol
     )
     return Solution(
         beta=jnp.stack([beta, restricted]),
-        effect=fit.effect,
-        variance=test.variance(fit),
-        model_variance=observed_variance(fit),
+        effect=design.contrast @ beta,
+        variance=variance,
+        model_variance=model_variance,
         stat=stat,
-        converged=converged & jnp.isfinite(stat),
+        converged=converged & found,
         estimable=estimable & (n_reference > 0) & (n_group > 0),
         n_rows=n_reference + n_group,
         zero_group=group_counts.min() <= 0,
@@ -120,7 +127,7 @@ def _dispersion(
 
 
 # Together these halve the compile time and speed up the loops. Which of them exist depends on XLA's version.
-CPU_OPTIONS = {
+CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,

@@ -76,7 +76,7 @@ def _fit_prior(ratio: np.ndarray, basis: np.ndarray, df: int) -> tuple[np.ndarra
             - df / prior_df
         )
 
-    grid = np.linspace(*np.log(PRIOR_DF_RANGE), 10)
+    grid = np.log(np.geomspace(*PRIOR_DF_RANGE, 10))
     falling = next((index for index, point in enumerate(grid) if slope(point) < 0), None)
     if not falling:
         log_prior_df = grid[-1 if falling is None else 0]

@@ -1,0 +1,201 @@
+import warnings
+
+import decoupler as dc
+import numpy as np
+import pandas as pd
+import pytest
+from cases import TESTS, cells_case, fitted
+from oracle import rank_sets
+
+import droprobust as dr
+from droprobust._dropping import limits
+from droprobust._genesets import greedy, linear
+
+N_TOP = 5
+BUDGETS = [1, 3, 8]
+
+
+@pytest.fixture(scope="module")
+def case():
+    """Sets drawn with a bias towards one direction's genes, so that the top is enriched and close."""
+    adata = fitted(cells_case(300, 500, effect=0.3), covariates=["age", "batch"])
+    rng, stat = np.random.default_rng(0), dr.get.de_df(adata)["stat"].clip(-3.5, 3.5).to_numpy()
+    sets = {}
+    for index in range(80):
+        odds = np.exp(stat * rng.uniform(0.2, 0.6) * (-1) ** index)
+        sets[f"set {index}"] = rng.choice(
+            adata.var_names, rng.integers(20, 60), replace=False, p=odds / odds.sum()
+        )
+    return adata, sets
+
+
+def search(adata, sets, **options):
+    return dr.tl.gsea_robustness(adata, sets, **{"k": BUDGETS, "n_top": N_TOP, **options}, copy=True)
+
+
+def displaced(adata, sets, direction, cells, min_lfc=0.0):
+    before, after = (
+        rank_sets(table, sets, direction, min_lfc)
+        for table in (dr.get.de_df(adata), dr.tl.refit(adata, cells))
+    )
+    return after, int(((before <= N_TOP) & (after > N_TOP)).sum())
+
+
+def assert_verified(adata, sets, min_lfc=0.0, drop_by=None):
+    table = dr.get.gsea_df(adata, drop_by=drop_by)
+    assert table["n_displaced"].sum() > 0
+    for row in table.itertuples():
+        cells = dr.get.gsea_cells(adata, row.direction, row.k, drop_by=drop_by)
+        assert row.k >= row.n_dropped == (adata.obs.loc[cells, drop_by].nunique() if drop_by else len(cells))
+        ranks, n_displaced = displaced(adata, sets, row.direction, cells, min_lfc)
+        reported = dr.get.gsea_ranks(adata, row.direction, row.k, drop_by=drop_by)["rank_after"]
+        assert n_displaced == row.n_displaced
+        assert reported[reported <= 20].to_dict() == ranks[ranks <= 20].to_dict()
+    assert table.groupby("direction")["n_displaced"].is_monotonic_increasing.all()
+
+
+@pytest.fixture(scope="module")
+def by_margin(case):
+    return search(*case)
+
+
+def test_displacements_come_from_full_refits(case, by_margin):
+    assert_verified(by_margin, case[1])
+
+
+@pytest.mark.parametrize("method", ["greedy", "greedy_sign"])
+def test_baselines_are_verified_and_behind_the_default(case, by_margin, method):
+    baseline = search(*case, method=method)
+    assert_verified(baseline, case[1])
+    lead = dr.get.gsea_df(by_margin)["n_displaced"] - dr.get.gsea_df(baseline)["n_displaced"]
+    assert lead.min() >= 0
+    assert lead.sum() > 0
+
+
+@pytest.mark.parametrize("options", [{"test": test} for test in TESTS[1:]] + [{"lfc_null": 0.1}], ids=str)
+def test_every_test_has_gene_sets(case, options):
+    adata = fitted(case[0].copy(), covariates=["age", "batch"], **options)
+    assert_verified(
+        search(adata, case[1], k=5, directions="up", method="greedy" if "test" in options else "margin"),
+        case[1],
+    )
+
+
+def test_targets_can_need_an_effect_size(case):
+    assert_verified(search(*case, min_lfc=0.5, k=[1, 5]), case[1], min_lfc=0.5)
+
+
+@pytest.mark.parametrize("drop_by", [None, "donor"])
+def test_pseudobulk(case, drop_by):
+    adata = fitted(case[0].copy(), covariates=["donor"], pseudobulk="donor", fdr=0.1)
+    assert_verified(search(adata, case[1], k=[1, 2], drop_by=drop_by), case[1], drop_by=drop_by)
+
+
+@pytest.mark.parametrize("drop_by", [None, "donor"])
+def test_one_unit_equals_brute_force(case, drop_by, monkeypatch):
+    adata, sets = case
+    units = adata.obs[drop_by] if drop_by else adata.obs_names.to_series()
+    before, after = rank_sets(dr.get.de_df(adata), sets, "up"), []
+    for unit in units.unique():
+        after.append(rank_sets(dr.tl.refit(adata, units == unit), sets, "up")[before <= N_TOP])
+    out = pd.DataFrame(after) > N_TOP
+    found = search(adata, sets, k=1, directions="up", drop_by=drop_by)
+    assert dr.get.gsea_df(found, drop_by=drop_by)[["n_displaced", "exact"]].iloc[0].tolist() == [
+        out.sum(axis=1).max(),
+        True,
+    ]
+    by_set = dr.get.gsea_sets_df(found, drop_by=drop_by).set_index("gene_set")["n_verified"]
+    assert (by_set == 1).to_dict() == out.any().to_dict()
+    monkeypatch.setattr(limits, "MAX_SETS", 0)
+    screened = dr.get.gsea_df(search(adata, sets, k=1, directions="up", drop_by=drop_by), drop_by=drop_by)
+    assert screened["n_displaced"].iloc[0] == out.sum(axis=1).max()
+
+
+def test_donors_beyond_enumeration(case, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_SETS", 0)
+    found = search(*case, k=[1, 2, 5], drop_by="donor")
+    assert_verified(found, case[1], drop_by="donor")
+    assert dr.get.gsea_df(found, drop_by="donor")["exact"].tolist() == [True, False, False] * 2
+
+
+def test_each_top_set_is_ousted_by_its_cells(case, by_margin):
+    found = dr.get.gsea_sets_df(by_margin).query("n_verified < inf")
+    assert found["n_verified"].nunique() > 2
+    for row in found.itertuples():
+        cells = dr.get.gsea_set_cells(by_margin, row.direction, row.gene_set)
+        assert len(cells) == row.n_verified
+        assert displaced(by_margin, case[1], row.direction, cells)[0][row.gene_set] == row.rank_after > N_TOP
+
+
+def test_the_same_seed_gives_the_same_answer_with_or_without_influences(case, by_margin):
+    again = search(dr.tl.influence(case[0], copy=True), case[1])
+    for direction in "up", "down":
+        assert dr.get.gsea_cells(again, direction, 8).equals(dr.get.gsea_cells(by_margin, direction, 8))
+    assert dr.get.gsea_sets_df(again).equals(dr.get.gsea_sets_df(by_margin))
+
+
+def test_a_cap_on_memory_still_gives_verified_results(case, monkeypatch):
+    monkeypatch.setattr(linear, "MAX_ENTRIES", 300 * 40)
+    assert_verified(search(*case, k=5), case[1])
+
+
+def test_pvalues_match_decoupler(case, by_margin):
+    table = dr.get.de_df(by_margin)
+    net = pd.DataFrame(
+        [(name, gene) for name, genes in case[1].items() for gene in genes], columns=["source", "target"]
+    )
+    targets = table.index[table["significant"] & (table["log2fc"] > 0)].tolist()
+    expected = dc.mt.query_set(targets, net, alternative="greater", n_bg=500).set_index("source")
+    ranks = dr.get.gsea_ranks(by_margin, "up", 1)
+    np.testing.assert_allclose(
+        ranks[["pval", "padj"]], expected.loc[ranks.index, ["pval", "padj"]], rtol=1e-9
+    )
+
+
+@pytest.mark.parametrize("method", greedy.WEIGHTINGS)
+def test_clusters_grow_as_their_formula_says(method):
+    rng = np.random.default_rng(0)
+    gains, gap, weight = rng.normal(size=(30, 50)).astype("f4"), rng.uniform(1, 4, 30), rng.integers(1, 4, 30)
+    clusters = greedy._grow(np.arange(50), gains, gap, weight.astype("f4"), 5, greedy.WEIGHTINGS[method])
+    for seed, cluster in enumerate(clusters):
+        expected = [seed]
+        while len(expected) < 5:
+            gained = gains[:, expected].sum(axis=1)
+            factors = weight * (gained < gap) if method == "greedy" else np.sign(gained)
+            expected.append(
+                max(set(range(50)) - set(expected), key=lambda cell, f=factors: f @ gains[:, cell])
+            )
+        assert cluster.tolist() == expected
+
+
+def test_default_budgets(case):
+    found = search(*case, k=None, directions="up", method="greedy")
+    assert dr.get.gsea_df(found)["k"].tolist() == [1, 3, 6]
+
+
+def test_no_targets_is_said_and_not_ranked(case):
+    with pytest.warns(UserWarning, match="no ranking to audit"):
+        found = search(*case, min_lfc=50)
+    table = dr.get.gsea_df(found)
+    assert (table["status"] == "no_targets").all()
+    assert table["n_displaced"].isna().all()
+    with pytest.raises(ValueError, match="no ranking to audit"):
+        dr.get.gsea_ranks(found, "up", 1)
+
+
+def test_a_top_of_noise_or_ties_is_said(case):
+    adata, sets = case
+    rng = np.random.default_rng(1)
+    random = {f"random {index}": rng.choice(adata.var_names, 30, replace=False) for index in range(20)}
+    copies = {
+        f"copy {index}": sets[rank_sets(dr.get.de_df(adata), sets, "up").idxmin()] for index in range(8)
+    }
+    for collection, status, words in (
+        (random, "not_significant", "partly noise"),
+        (copies, "tied", "tied with"),
+    ):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            found = search(adata, collection, k=2, directions="up")
+        assert [words in str(warning.message) for warning in caught] == [True]
+        assert dr.get.gsea_df(found)["status"].tolist() == [status]
