@@ -39,6 +39,7 @@ def test_fidelity_drops_each_genes_top_cells(adata, outcome):
         before, slopes = dr.get.de_df(adata).loc[row.gene, value], influence(adata, row.gene, kind)
         cells = np.argsort(-np.sign(before) * slopes)[: row.n_dropped]
         after = dr.tl.refit(adata, cells).loc[row.gene]
+        assert row.direction == -np.sign(before)
         assert row.value_before == pytest.approx(before, abs=1e-6)
         assert row.change_predicted == pytest.approx(-slopes[cells].sum(), rel=1e-4)
         assert row.change_refitted == pytest.approx(after[value] - before, abs=1e-6)

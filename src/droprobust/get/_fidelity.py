@@ -53,6 +53,9 @@ def fidelity_df(
     -------
     A table with a row for each ``gene``, ``outcome`` that applies to it, and ``n_dropped``.
 
+    ``direction``
+        1 if a flip needs the value to rise, and -1 if to fall. Multiply changes by it before correlating
+        them, or the mix of signs flatters the prediction.
     ``n_used``
         The cells really dropped: fewer than ``n_dropped`` where fewer push the right way.
     ``value_before``
@@ -87,6 +90,7 @@ def fidelity_df(
         "gene": stored.de.index[position],
         "outcome": np.repeat(np.array(list(OUTCOMES), object)[goals.outcome], len(sizes)),
         "n_dropped": np.tile(sizes, len(goals.gene)),
+        "direction": np.repeat(goals.direction, len(sizes)),
         **{name: found[name] for name in order},
         "gene_position": position,
     }

@@ -60,7 +60,8 @@ def gsea_genes_df(
     keep = np.ones(analysis.n_units, bool)
     keep[analysis.unit_of_cell[np.isin(stored.cells, cells)]] = False
     predicted, refitted = analysis.gather(partial(_predict_and_refit, keep=keep), label="Refitting")
-    genes, sign, columns = stored.de.iloc[stored.tested], DIRECTIONS[direction], {}
+    genes, sign = stored.de.iloc[stored.tested], DIRECTIONS[direction]
+    columns: dict[str, np.ndarray] = {}
     results = {"": genes[["log2fc", "stat"]].to_numpy(), "_predicted": predicted, "_after": refitted}
     for suffix, values in results.items():
         log2fc, stat = values.T

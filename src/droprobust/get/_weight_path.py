@@ -69,7 +69,7 @@ def weight_path_df(
     """
     stored = Stored.read(adata, key)
     entry = stored.results("robustness", drop_by)
-    if not np.isscalar(gene) or not isinstance(outcome, str):
+    if np.ndim(gene) or not isinstance(outcome, str):
         raise ValueError("Name one gene and one outcome.")
     weight = np.linspace(1, 0, parameters.whole_number("n_steps", n_steps, 1) + 1)
     tested = stored.among_tested(gene)
