@@ -1,0 +1,130 @@
+"""Colours, panels and the parts that figures share. Matplotlib is imported only once one is drawn."""
+
+from __future__ import annotations
+
+import sys
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from droprobust.pl._text import literal
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
+DARK, GREY, PALE = "#333333", "#8C8C8C", "#D4D4D4"
+GROUP_COLOURS = SKY, ORANGE  # the reference, then the group
+GUIDE: dict[str, Any] = {"color": DARK, "linewidth": 0.7, "linestyle": "--"}
+SMALL, NORMAL = 8, 9
+
+
+def panels(n: int, size: tuple[float, float], n_columns: int | None = None, **options: Any) -> list[Axes]:
+    """Make a figure of ``n`` panels, each of about ``size`` inches."""
+    import matplotlib.pyplot as plt
+
+    n_columns = min(n_columns or n, n)
+    n_rows = -(-n // n_columns)
+    inches = size[0] * n_columns, size[1] * n_rows
+    _, grid = plt.subplots(n_rows, n_columns, figsize=inches, layout="constrained", squeeze=False, **options)
+    for spare in grid.flat[n:]:
+        spare.remove()
+    return [_plain(ax) for ax in grid.flat[:n]]
+
+
+def panel(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    return panels(1, size)[0] if ax is None else _plain(ax)
+
+
+def _plain(ax: Axes) -> Axes:
+    # Scanpy's figure settings turn the grid on.
+    ax.grid(False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=SMALL)
+    return ax
+
+
+def label(ax: Axes, title: str, x: str = "", y: str = "") -> None:
+    ax.set_title(literal(title), fontsize=NORMAL)
+    ax.set_xlabel(literal(x), fontsize=NORMAL)
+    ax.set_ylabel(literal(y), fontsize=NORMAL)
+
+
+def headline(ax: Axes, title: str) -> None:
+    """Put a title over all the panels of a figure."""
+    ax.figure.suptitle(literal(title), fontsize=NORMAL + 1)
+
+
+def legend(owner: Axes | Figure, handles: Sequence[Artist], **options: Any) -> None:
+    """Add a legend of the artists' labels, as typed."""
+    if not handles:
+        return
+    # Labels are set afterwards, since Matplotlib may skip one that starts with an underscore.
+    options = {"frameon": False, "fontsize": SMALL, "title_fontsize": SMALL, "handletextpad": 0.4} | options
+    box = owner.legend(handles, ["label"] * len(handles), **options)
+    for entry, handle in zip(box.get_texts(), handles, strict=True):
+        entry.set_text(literal(handle.get_label()))
+
+
+def legend_below(axes: Sequence[Axes], handles: Sequence[Artist]) -> None:
+    """Put one row of legend under a figure that :func:`panels` made."""
+    legend(axes[0].figure, handles, loc="outside lower center", ncols=max(len(handles), 1))  # type: ignore[arg-type]
+
+
+def swatch(name: str, color: Any, **style: Any) -> Artist:
+    """Make a legend's entry: by default a dot."""
+    from matplotlib.lines import Line2D
+
+    options: dict[str, Any] = {"marker": "o", "markersize": 5, "ls": "", **style}
+    return Line2D([], [], color=color, label=name, **options)
+
+
+def say(ax: Axes, message: str) -> None:
+    """Fill a panel that has nothing to draw with the reason."""
+    wrapped = literal(textwrap.fill(message, 44))
+    ax.text(0.5, 0.5, wrapped, transform=ax.transAxes, ha="center", va="center", fontsize=NORMAL, color=DARK)
+    ax.set_axis_off()
+
+
+def round_ticks(axis: Axis, high: float, *, zero: bool = False) -> None:
+    """Tick a log-like axis with plain numbers, from 1 to ``high``."""
+    steps = (1, 2, 5) if high < 500 else (1, 3) if high < 10_000 else (1,)
+    ticks = [0] * zero + [
+        step * 10**power for power in range(12) for step in steps if step * 10**power <= high
+    ]
+    axis.set_ticks(ticks, [f"{tick:,}" for tick in ticks])
+    axis.set_ticks([], minor=True)
+
+
+def dots(n: int) -> dict[str, Any]:
+    """Style a scatter of ``n`` points, so that many neither merge nor bloat a PDF."""
+    return {"s": min(max(900 / max(n, 1) ** 0.5, 5), 22), "linewidths": 0, "rasterized": n > 2000}
+
+
+def finish(show: bool | None, given: Axes | None = None) -> None:
+    """Show the figure if asked; by default as scanpy's ``autoshow`` says, unless the caller gave the axes."""
+    import matplotlib.pyplot as plt
+
+    if show is None:
+        show = given is None and ("scanpy" not in sys.modules or sys.modules["scanpy"].settings.autoshow)
+    if show:
+        plt.show()
+
+
+def colour_bar(colours: Any, axes: Sequence[Axes], name: str, **options: Any) -> Axis:
+    """Add a colour bar beside the panels, and return its scale."""
+    bar = axes[0].figure.colorbar(colours, ax=axes, aspect=25, pad=0.02, **options)
+    bar.set_label(literal(name), fontsize=NORMAL)
+    bar.ax.tick_params(labelsize=SMALL)
+    return bar.ax.yaxis
+
+
+def group_swatches(settings: Mapping[str, Any]) -> list[Artist]:
+    return [
+        swatch(settings[side], colour)
+        for side, colour in zip(("reference", "group"), GROUP_COLOURS, strict=True)
+    ]

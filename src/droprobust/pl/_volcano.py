@@ -1,0 +1,186 @@
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from droprobust import get
+from droprobust._io import parameters
+from droprobust._messages import unknown
+from droprobust.pl import _canvas as canvas
+from droprobust.pl import _text as text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+ORDERS = ("fragile_on_top", "fragile_below")
+# The least distance between two labels, as a share of the panel's height.
+LABEL_GAP = 0.05
+
+
+def volcano(
+    adata: AnnData,
+    outcome: str | None = "flip_significance",
+    *,
+    labels: int | str | Iterable[str] = 6,
+    order: str = "fragile_on_top",
+    drop_by: str | None = None,
+    key: str = "dr",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | list[Axes]:
+    """Draw a volcano plot, coloured by the fewest cells found to flip each gene.
+
+    Points are hollow where no flip was found, and grey where the outcome does not apply or the gene was not
+    audited. Dashed lines are the cutoffs. The p-value axis is compressed at the top, to leave room near them.
+
+    Parameters
+    ----------
+    adata
+        An AnnData audited by :func:`droprobust.tl.drop_robustness`.
+    outcome
+        One outcome or a pair's name. ``None`` or ``"all"`` draws a panel for each that was audited.
+    labels
+        The genes to name, or how many: those that the fewest cells flip, most significant first.
+    order
+        ``"fragile_on_top"`` or ``"fragile_below"``: which genes show where points overlap.
+    drop_by
+        Show the results for this column's levels and not for cells.
+    key
+        The analysis.
+    ax
+        The axes to draw one outcome on.
+    show
+        Whether to show the figure. By default as ``scanpy.settings.autoshow`` says, unless ``ax`` is given.
+
+    Returns
+    -------
+    The axes, or for all outcomes a list of them.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.simulate(300, 200)
+    >>> dr.tl.de_fit(adata, "condition")
+    >>> dr.tl.drop_robustness(adata, max_fraction=0.02)
+    >>> dr.pl.volcano(adata, show=False).get_title()
+    'Flip significance (verified)'
+    """
+    parameters.choice("order", order, ORDERS)
+    every = outcome is None or outcome == "all"
+    if every and ax is not None:
+        raise ValueError("All outcomes need a panel each. Name one `outcome`, or leave `ax` out.")
+    outcomes: list[Any] = get.summary(adata, drop_by=drop_by, key=key).index.tolist() if every else [outcome]
+    tables = [get.volcano_df(adata, name, drop_by=drop_by, key=key) for name in outcomes]
+    asked = [labels] if isinstance(labels, str) else labels
+    wanted = list(asked) if isinstance(asked, Iterable) else parameters.whole_number("labels", asked)
+    named = [_to_label(table, wanted) for table in tables]
+    settings = get.settings(adata, drop_by=drop_by, key=key)
+    axes = canvas.panels(len(tables), (3.8, 3.5), 3) if every else [canvas.panel(ax, (5.6, 4.5))]
+    for panel, name, table, genes in zip(axes, outcomes, tables, named, strict=True):
+        points = _draw_genes(panel, table, settings["robustness"]["budget"], order)
+        _draw_frame(panel, table, name, settings)
+        _draw_labels(panel, genes)
+    _explain(axes, points, tables, settings["robustness"], drop_by, own_figure=ax is None)
+    canvas.finish(show, ax)
+    return axes if every else axes[0]
+
+
+def _to_label(table: pd.DataFrame, labels: int | list[str]) -> pd.DataFrame:
+    if isinstance(labels, list):
+        for name in labels:
+            if name not in table.index:
+                raise ValueError(unknown("or untested gene", name, table.index))
+        return table[table.index.isin(labels)]
+    flipped = table[np.isfinite(table["n_to_flip"])]
+    return flipped.sort_values(["n_to_flip", "neg_log10_pval"], ascending=[True, False]).head(labels)
+
+
+def _draw_genes(ax: Axes, table: pd.DataFrame, budget: int, order: str) -> Any:
+    from matplotlib.colors import LogNorm
+
+    def scatter(genes: pd.DataFrame, **style: Any) -> Any:
+        return ax.scatter(genes["log2fc"], genes["neg_log10_pval"], **canvas.dots(len(table)) | style)
+
+    n, on_top = table["n_to_flip"], order == "fragile_on_top"
+    scatter(table[n.isna()], color=canvas.PALE, label="does not apply", zorder=0.8)
+    hollow = {"facecolors": "none", "edgecolors": canvas.GREY, "linewidths": 0.5}
+    scatter(table[np.isinf(n)], **hollow, label=text.NO_FLIP, zorder=0.9 if on_top else 1.1)
+    flipped = table[np.isfinite(n)].sort_values("n_to_flip", ascending=not on_top, kind="stable")
+    scale = {"cmap": "viridis", "norm": LogNorm(1, max(budget, 2))}
+    return scatter(flipped, c=flipped["n_to_flip"], **scale, label="flipped", zorder=1)
+
+
+def _draw_frame(ax: Axes, table: pd.DataFrame, outcome: str, settings: Mapping[str, Any]) -> None:
+    audit, cutoff = settings["robustness"], -np.log10(settings["pval_cutoff"])
+    ax.axhline(cutoff, **canvas.GUIDE)
+    lines = [0.0] if "sign" in outcome.split("_") else []
+    size = audit["lfc_threshold"] if outcome.endswith("threshold") else settings["lfc_null"]
+    for position in lines + ([-size, size] if size else []):
+        ax.axvline(position, **canvas.GUIDE)
+    low, high = min(table["log2fc"].min(), -size, -0.1), max(table["log2fc"].max(), size, 0.1)
+    margin, top = 0.15 * (high - low), max(table["neg_log10_pval"].max(), cutoff)
+    ax.set_yscale("asinh", linear_width=2)
+    canvas.round_ticks(ax.yaxis, 1.25 * top, zero=True)
+    ax.set(xlim=(low - margin, high + margin), ylim=(-0.15, 1.25 * top))
+    title = f"{text.outcome_title(outcome)} ({text.basis(audit)})"
+    canvas.label(ax, title, text.effect_name(settings), "−log₁₀ p")
+
+
+def _draw_labels(ax: Axes, genes: pd.DataFrame) -> None:
+    """Name genes at the nearer edge, where a volcano is empty, with lines to their points."""
+    for edge, align, side in (0.01, "left", genes["log2fc"] < 0), (0.99, "right", genes["log2fc"] >= 0):
+        own = genes[side].sort_values("neg_log10_pval")
+        points = own[["log2fc", "neg_log10_pval"]].to_numpy()
+        ax.plot(*points.T, "o", markersize=4, fillstyle="none", color="black", markeredgewidth=0.6)
+        heights = (ax.transScale + ax.transLimits).transform(points)[:, 1]
+        offsets = min(LABEL_GAP, 0.9 / max(len(own), 1)) * np.arange(len(own))
+        spread = np.maximum.accumulate(np.maximum(heights, 0.03) - offsets)
+        spread = np.minimum(spread, 0.97 - offsets.max(initial=0)) + offsets
+        for name, point, height in zip(own.index, points, spread, strict=True):
+            ax.annotate(
+                text.literal(name),
+                tuple(point),
+                (edge, height),
+                textcoords="axes fraction",
+                ha=align,
+                va="center",
+                fontsize=canvas.SMALL - 1,
+                bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.8},
+                arrowprops={
+                    "arrowstyle": "-",
+                    "lw": 0.4,
+                    "shrinkA": 0,
+                    "shrinkB": 1,
+                    "relpos": (1 - edge, 0.5),
+                },
+            )
+
+
+def _explain(
+    axes: list[Axes],
+    points: Any,
+    tables: list[pd.DataFrame],
+    audit: Mapping[str, Any],
+    drop_by: str | None,
+    *,
+    own_figure: bool,
+) -> None:
+    budget, handles = audit["budget"], []
+    if budget == 1:
+        handles.append(canvas.swatch(f"flipped by {text.counted(1, drop_by)}", points.to_rgba(1)))
+    else:
+        name, shrink = f"Fewest {text.units(drop_by)} to drop", 0.8 if len(axes) <= 3 else 0.5
+        canvas.round_ticks(canvas.colour_bar(points, axes, name, shrink=shrink), budget)
+    no_flip = f"{text.NO_FLIP} within {text.counted(budget, drop_by)}"
+    handles.append(canvas.swatch(no_flip, canvas.GREY, markerfacecolor="none"))
+    if any(table["n_to_flip"].isna().any() for table in tables):
+        handles.append(canvas.swatch("does not apply, or not audited", canvas.PALE))
+    if own_figure:
+        canvas.legend_below(axes, handles)
+    else:
+        canvas.legend(axes[0], handles, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.5)
