@@ -1,0 +1,201 @@
+"""The command line, mostly in process."""
+
+import inspect
+import json
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import droprobust as dr
+from droprobust import cli
+
+QUICK = "--groupby", "condition", "--outcomes", "flip_sign", "--max-fraction", "0.02"
+
+
+@pytest.fixture(scope="module")
+def adata():
+    adata = dr.datasets.simulate(300, 200)
+    adata.var_names = ["=1+1", *adata.var_names[1:]]
+    return adata
+
+
+@pytest.fixture(autouse=True)
+def _inputs(adata, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    adata.copy().write_h5ad("data.h5ad")
+    rng = np.random.default_rng(0)
+    lines = (
+        "\t".join([f"set {n}", "", *rng.choice(adata.var_names[1:], 40, replace=False)]) for n in range(30)
+    )
+    Path("sets.gmt").write_text("\n".join(lines))
+
+
+def audit(*flags, data="data.h5ad", out="out"):
+    return cli.main(["audit", data, "--out", out, *flags])
+
+
+def table(name):
+    return pd.read_csv(Path("out", name), sep="\t")
+
+
+def contents(folder="."):
+    return {str(path): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def test_audit_writes_what_python_gives_and_a_rerun_clears_it(adata, capsys):
+    before = contents()
+    sets = "--gene-sets", "sets.gmt", "--k", "1", "3", "--n-top", "3", "--directions", "up"
+    assert audit(*QUICK, *sets, "--group", "control", "--fdr", "0.05", "--drop-by", "donor") == 0
+    fitted = dr.tl.de_fit(adata, "condition", group="control", fdr=0.05, copy=True)
+    for drop_by, suffix in (None, ""), ("donor", "_by_donor"):
+        dr.tl.drop_robustness(fitted, outcomes="flip_sign", max_fraction=0.02, drop_by=drop_by)
+        expected = dr.get.robustness_df(fitted, drop_by=drop_by)["n_verified"]
+        np.testing.assert_array_equal(table(f"robustness{suffix}.tsv")["n_verified"], expected)
+    np.testing.assert_allclose(table("de.tsv")["stat"], dr.get.de_df(fitted)["stat"])
+    assert table("de.tsv")["gene"][0] == "'=1+1"
+    assert table("gsea.tsv")["k"].tolist() == [1, 3]
+    assert len(table("gsea_cells.tsv")) == table("gsea.tsv")["n_dropped"].sum()
+    assert table("gsea_ranks.tsv").columns[:4].tolist() == ["direction", "k", "gene_set", "rank"]
+    for name in "volcano", "rank_shift_up", "influence_by_donor":
+        assert Path(f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
+    printed = capsys.readouterr()
+    assert "no flip found" in printed.out
+    assert "droprobust: Comparing 'control'" in printed.err
+    assert "droprobust: warning: Direction 'up'" in printed.err
+    assert all(line.startswith("droprobust: ") for line in printed.err.splitlines())
+    assert before.items() <= contents().items()
+
+    Path("out/notes.tsv").write_text("mine")
+    assert audit(*QUICK, "--no-verify") == 0
+    listed = json.loads(Path("out/droprobust.json").read_text())["files"]
+    assert {path.name for path in Path("out").iterdir()} == {*listed, "droprobust.json", "notes.tsv"}
+    assert not any("gsea" in name or "donor" in name for name in listed)
+    assert table("summary.tsv")["basis"].tolist() == ["predicted"]
+
+
+@pytest.fixture
+def tables_only(monkeypatch):
+    outputs = cli._outputs
+    monkeypatch.setattr(
+        cli,
+        "_outputs",
+        lambda options: {name: make for name, make in outputs(options).items() if ".tsv" in name},
+    )
+
+
+@pytest.mark.usefixtures("tables_only")
+@pytest.mark.parametrize("backed", [(), ("--backed",)])
+@pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
+def test_every_kind_of_input(adata, suffix, dense, backed, capsys):
+    layered = adata.copy()
+    layered.layers["counts"], layered.X = adata.X.toarray() if dense else adata.X, adata.X * 0.3
+    with warnings.catch_warnings(action="ignore"):
+        getattr(layered, f"write_{suffix}")(f"layered.{suffix}")
+    assert audit(*QUICK, *backed, data=f"layered.{suffix}") == 1
+    assert "'counts'" in capsys.readouterr().err.splitlines()[-1]
+    assert audit(*QUICK, "--layer", "counts", *backed, data=f"layered.{suffix}") == 0
+    expected = dr.get.de_df(dr.tl.de_fit(adata, "condition", copy=True))["stat"]
+    np.testing.assert_allclose(table("de.tsv")["stat"], expected)
+
+
+@pytest.mark.usefixtures("tables_only")
+def test_gene_sets_with_no_ranking_are_no_error():
+    assert audit(*QUICK, "--gene-sets", "sets.gmt", "--fdr", "1e-200") == 0
+    assert set(table("gsea.tsv")["status"]) == {"no_targets"}
+    assert not Path("out/gsea_ranks.tsv").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "paths", "message"),
+    [
+        ((), {"data": "absent.h5ad"}, "no file absent.h5ad"),
+        ((), {"data": "sets.gmt"}, "Cannot read sets.gmt"),
+        ((), {"out": "data.h5ad"}, "is a file"),
+        ((), {"out": "sets.gmt/inside"}, "sets.gmt"),
+        ((), {"data": "folder", "out": "folder/inside"}, "would change the input"),
+        (("--gene-sets", "folder/gsea.tsv"), {"out": "folder"}, "would change the input"),
+        (("--gene-sets", "absent.gmt"), {}, "no file absent.gmt"),
+        (("--gene-sets", "sets.gmt", "--gene-info", "absent"), {}, "no file absent"),
+        (("--gene-sets", "sets.gmt", "--gene-symbols", "symbol"), {}, "Unknown `var` column"),
+        (("--gene-sets", "sets.gmt", "--k", "0"), {}, "--k"),
+        (("--k", "3"), {}, "--k needs --gene-sets"),
+        (("--drop-by", "donr"), {}, "Did you mean 'donor'"),
+        (("--outcomes", "flip_sing"), {}, "Did you mean 'flip_sign'"),
+        (("--max-fraction", "2"), {}, "--max-fraction"),
+    ],
+)
+def test_mistakes_are_found_before_the_fit(flags, paths, message, capsys, monkeypatch):
+    Path("folder").mkdir()
+    Path("folder/gsea.tsv").write_text(Path("sets.gmt").read_text())
+    monkeypatch.setattr(dr.tl, "de_fit", lambda *_, **__: pytest.fail("the fit started"))
+    before = contents()
+    assert audit(*QUICK, *flags, **paths) == 1
+    [line] = capsys.readouterr().err.splitlines()
+    assert line.startswith("droprobust: error: ")
+    assert message in line
+    assert contents() == before
+
+
+@pytest.mark.usefixtures("tables_only")
+@pytest.mark.parametrize(
+    ("error", "status", "line"),
+    [(KeyboardInterrupt(), 130, "interrupted"), (KeyError("x"), 1, "error: KeyError: 'x'")],
+)
+def test_a_run_that_stops_leaves_the_earlier_one_whole(error, status, line, capsys, monkeypatch):
+    def stop(*_, **__):
+        raise error
+
+    assert audit(*QUICK) == 0
+    before = contents()
+    monkeypatch.setattr(dr.get, "robustness_df", stop)
+    assert audit(*QUICK, "--group", "control") == status
+    assert capsys.readouterr().err.splitlines()[-1] == f"droprobust: {line}"
+    assert contents() == before
+
+
+@pytest.mark.usefixtures("tables_only")
+def test_a_manifest_removes_nothing_outside_its_folder():
+    Path("out").mkdir()
+    Path("mine.tsv").touch()
+    Path("out/droprobust.json").write_text(json.dumps({"files": ["../mine.tsv"]}))
+    assert audit(*QUICK) == 0
+    assert Path("mine.tsv").exists()
+
+
+def test_flags_are_the_python_arguments():
+    steps = {
+        dr.tl.de_fit: cli.FIT_FLAGS,
+        dr.tl.drop_robustness: cli.GENE_FLAGS,
+        dr.tl.gsea_robustness: cli.SET_FLAGS,
+    }
+    for function, flags in steps.items():
+        assert set(flags) <= set(inspect.signature(function).parameters)
+
+
+def test_bad_usage_is_one_line(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        audit()
+    [line] = capsys.readouterr().err.splitlines()
+    assert "--groupby" in line
+
+
+def test_version():
+    printed = subprocess.check_output([sys.executable, "-m", "droprobust", "--version"], text=True)
+    assert printed.strip() == f"droprobust {dr.__version__}"
+
+
+def test_demo_runs_over_its_own_output(capsys):
+    out = Path("droprobust-demo")
+    out.mkdir()
+    (out / "de.tsv").write_text("earlier")
+    (out / "droprobust.json").write_text(json.dumps({"files": ["de.tsv"]}))
+    assert cli.main(["demo"]) == 0
+    assert pd.read_csv(out / "de.tsv", sep="\t", index_col="gene").loc["FCGR3A", "log2fc"] > 1
+    assert (out / "rank_shift_up.png").exists()
+    assert "Top gene sets displaced" in capsys.readouterr().out
