@@ -12,7 +12,7 @@ TESTS = ["wald_sandwich", "wald_fisher", "wald_expected", "lr", "score", "ql_wal
 
 
 def cells_case(n_cells=300, n_genes=40, seed=0, effect=0.5):
-    """Cells of 6 paired donors, with a numeric and a categorical covariate. The first gene is off in controls."""
+    """Cells of 6 paired donors, with two covariates. The first gene is off in controls."""
     rng = np.random.default_rng(seed)
     position = np.arange(n_cells)
     obs = pd.DataFrame(

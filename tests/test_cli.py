@@ -80,10 +80,10 @@ def test_audit_writes_what_python_gives_and_a_rerun_clears_it(adata, capsys):
 
 @pytest.fixture
 def tables_only(monkeypatch):
-    outputs = cli._outputs
+    outputs = cli.list_outputs
     monkeypatch.setattr(
         cli,
-        "_outputs",
+        "list_outputs",
         lambda options: {name: make for name, make in outputs(options).items() if ".tsv" in name},
     )
 

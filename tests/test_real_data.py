@@ -95,21 +95,36 @@ def test_every_gene_converges_and_sets_flip_in_an_independent_refit(name):
     assert assert_sets_flip(adata, 5)["outcome"].nunique() == 6
 
 
-@pytest.mark.parametrize(
-    ("test", "predicted", "bestowed"),
-    [("wald_sandwich", (1016, 87, 655), 0.92), ("wald_fisher", (986, 92, 632), 0.78)],
-)
-def test_the_standard_case(test, predicted, bestowed):
+PROTOTYPE = {"wald_sandwich": (1016, 87, 655), "wald_fisher": (986, 92, 632)}
+
+
+def erasures(adata):
+    """Count the significant genes, and those predicted to fall to 1 and to 51 cells."""
+    n = dr.get.robustness_df(adata, "erase_significance")["n_predicted"]
+    return len(n), (n <= 1).sum(), (n <= 51).sum()
+
+
+@pytest.mark.parametrize("test", PROTOTYPE)
+def test_with_glmgampois_dispersions_predictions_equal_the_prototypes(test):
+    adata, arguments = load_case(KANG)
+    theirs = pd.read_csv(shared(f"reference/{KANG}.glmgampoi.csv.gz"), index_col="gene").reindex(
+        adata.var_names
+    )
+    alpha = (theirs["ql_shrunken"] - 1) / theirs["mean"] + theirs["ql_shrunken"] * theirs["dispersion_trend"]
+    dr.tl.de_fit(adata, **arguments, test=test, dispersion=alpha.clip(lower=0))
+    dr.tl.drop_robustness(adata, outcomes="erase_significance", verify=False)
+    assert erasures(adata) == PROTOTYPE[test]
+
+
+@pytest.mark.parametrize(("test", "bestowed"), [("wald_sandwich", 0.92), ("wald_fisher", 0.78)])
+def test_the_standard_case(test, bestowed):
     adata = fitted(KANG, test=test)
     dr.tl.drop_robustness(adata, outcomes="flip_significance", max_fraction=0.02)
-    erase, bestow = (
-        dr.get.robustness_df(adata, name) for name in ("erase_significance", "bestow_significance")
-    )
-    np.testing.assert_allclose(
-        [len(erase), *((erase["n_predicted"] <= n).sum() for n in (1, 51))], predicted, atol=5
-    )
-    assert round(np.isfinite(erase["n_verified"]).mean(), 2) >= 0.68
-    assert np.isfinite(bestow["n_verified"]).mean() >= bestowed
+    # Our dispersions differ for one gene in seventy, which may move 1% of the significant genes.
+    np.testing.assert_allclose(erasures(adata), PROTOTYPE[test], atol=0.01 * PROTOTYPE[test][0])
+    found = dr.get.summary(adata).eval("`within budget` / results")
+    assert found["erase_significance"] >= 0.68
+    assert found["bestow_significance"] >= bestowed
 
 
 @pytest.mark.parametrize(("name", "expected"), [(KANG, (376, 346)), (MICROGLIA, (105, 96))])

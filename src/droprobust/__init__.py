@@ -1,4 +1,4 @@
-"""Could dropping a few cells, or one donor, change a differential expression result?"""
+"""Find the few cells, or the one donor, that change a differential expression result."""
 
 from importlib.metadata import version
 

@@ -7,7 +7,7 @@ import droprobust as dr
 
 
 def six_against_many(**options):
-    """Gene 0 is absent from the six, at a mean of 0.5 elsewhere; gene 1 is exactly 2 in each, at a mean of 1."""
+    """Gene 0 (mean 0.5) is absent from the six, and gene 1 (mean 1) is exactly 2 in each."""
     rng = np.random.default_rng(0)
     counts = rng.negative_binomial(2, 2 / (2 + np.array([0.5, 1] + [5] * 28)), (4006, 30))
     counts[:6, :2] = 0, 2

@@ -50,11 +50,11 @@ def first_order_gains(
 
 
 def rank_units(gains: np.ndarray, limits: Limits, keep: np.ndarray | None = None) -> Ranking:
-    """Rank by float32 ``gains``, which are overwritten. Units that ``keep`` drops come first and gain nothing."""
+    """Rank by float32 ``gains``, overwriting them. Units that ``keep`` drops come first, with no gain."""
     if keep is not None:
         gains[~keep] = np.inf
     limits.protect(gains)
-    # Positive floats sort as their bits do. With the unit in the low bits, ties break the same way every time.
+    # Positive floats sort as their bits do. With the unit in the low bits, ties always break one way.
     keys = np.empty((*gains.shape, 2), np.int32)
     keys[..., 0] = np.arange(limits.n_units)
     np.negative(np.fmax(gains, 0, out=gains).view(np.int32) & 0x7FFFFFFF, out=keys[..., 1])
@@ -68,9 +68,9 @@ def rank_units(gains: np.ndarray, limits: Limits, keep: np.ndarray | None = None
 
 
 def compounded(ranking: Ranking, goals: Goals, limits: Limits) -> Ranking:
-    """Bend the progress of effects as a group's mean does: losing a share u of it moves its log by log(1 − u).
+    """Bend effects' progress as a group's mean does: losing a share u of it moves its log by log(1 − u).
 
-    This only chooses where to refit, and saves a third of those refits.
+    This only chooses where to refit, so that fewer refits are needed.
     """
     rows = np.flatnonzero(~goals.of_stat)
     total = ranking.progress[rows] * LN2

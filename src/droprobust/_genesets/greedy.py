@@ -13,7 +13,7 @@ from droprobust._genesets.refits import Units, as_units
 N_RANKED_BY_SETS = 50
 SCORES_AT_ONCE = 2**18
 
-# From the gains that clusters have made so far, each gene's gap and its weight: the genes' weights for the next cell.
+# Turns clusters' gains so far, genes' gaps and genes' weights into the weights that choose the next unit.
 Weighting = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 WEIGHTINGS: dict[str, Weighting] = {
@@ -62,7 +62,7 @@ def greedy_choice(
 def _grow(
     seeds: np.ndarray, gains: np.ndarray, gap: np.ndarray, weight: np.ndarray, k: int, weighting: Weighting
 ) -> np.ndarray:
-    """Add to each seed, one at a time, the unit with the largest weighted gain. ``gains`` is genes × units."""
+    """Add to each seed, one at a time, the unit of largest weighted gain. ``gains`` is genes × units."""
     rows = np.arange(len(seeds))
     clusters = np.empty((len(seeds), k), int)
     clusters[:, 0] = seeds

@@ -99,7 +99,7 @@ def linearise(refitter: Refitter, gates: Gates) -> Linear:
 
 
 def relinearise(linear: Linear, refitter: Refitter, gates: Gates, anchor: Units, which: np.ndarray) -> Linear:
-    """Make the prediction exact at ``anchor``, and tangent there, for the movable genes marked in ``which``."""
+    """Make the prediction exact and tangent at ``anchor``, for the movable genes marked in ``which``."""
     if not which.any():
         return linear
     keep = weights_without(linear.n_units, [anchor])

@@ -19,7 +19,7 @@ MAX_SEEDS, MAX_SEED_WORK = 3000, 6e8
 
 
 def _best_first(contest: Contest, standings: Standings) -> tuple[np.ndarray, np.ndarray]:
-    """Order candidates by the sets they displace, then by how near they are to one more. Also return the counts."""
+    """Order candidates by the sets they displace, then by nearness to one more; and give the counts."""
     n_displaced = contest.n_displaced(standings.rank[:, contest.top_in_field])
     nearness = hard_lead(
         standings.log_pval, displacing(contest, 0, np.minimum(n_displaced + 1, _most(contest)))

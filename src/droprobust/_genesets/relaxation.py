@@ -86,7 +86,7 @@ class Relaxation:
         self.sizes, self.n_genes = contest.field.sizes, contest.field.universe.sum()
 
     def margin(self, values: np.ndarray, aims: Aims, width: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the margins at movable genes' values (aims × genes × gates), and their gradients in those."""
+        """Return the margins at movable genes' values (aims × genes × gates), and their gradients."""
         passing = 0.5 + 0.5 * np.tanh((values - self.bars) / np.float32(2 * width))
         is_target = passing.prod(axis=2)
         tallies = self.settled + is_target @ self.counted.T

@@ -8,7 +8,7 @@ from jax import Array
 
 @jax.custom_jvp
 def log1p(x: Array) -> Array:
-    """Return log(1 + x) for finite x ≥ 0, to rounding: split off a power of 2, and sum the series of artanh."""
+    """Return log(1 + x) for finite x ≥ 0, to rounding: split off a power of 2, and sum artanh's series."""
     exponent = jax.lax.bitcast_convert_type((1 + x) * np.sqrt(2), jnp.int64) >> 52
     power = jax.lax.bitcast_convert_type(exponent << 52, jnp.float64)
     ratio = (x + (1 - power)) / (x + (1 + power))

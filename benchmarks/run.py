@@ -1,0 +1,133 @@
+"""Run droprobust and its peers on the same data, each in its own process, and compare time and memory."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+from common import Measured, data_parser, hardware, load, measure, show
+from scipy import io, sparse
+
+HERE = Path(__file__).parent
+PEERS = ("PyDESeq2", "edgePython", "glmGamPoi", "delnx")
+AUDITS = {
+    "audit at 2%": ["fit", "verify 2%"],
+    "default audit": ["fit", "verify 10%"],
+    "prediction": ["fit", "influence", "predict", "fit again", "floor"],
+}
+
+
+def write_for_peers(adata: ad.AnnData, folder: Path) -> None:
+    counts = sparse.csr_matrix(adata.X)
+    total = adata.obs["total"].astype(float)
+    obs = adata.obs[["condition", "total"]].assign(
+        scaled_total=(total - total.mean()) / total.std(), size=total / np.exp(np.log(total).mean())
+    )
+    tested = ad.AnnData(counts[:, counts.getnnz(axis=0) >= 10], obs)
+    tested.write_h5ad(folder / "peers.h5ad")
+    tested[:, :200].copy().write_h5ad(folder / "warm.h5ad")
+    io.mmwrite(folder / "counts.mtx", tested.X.T)
+    obs.to_csv(folder / "cells.csv")
+    print(f"{tested.n_obs:,} cells × {tested.n_vars:,} tested genes; {hardware()}")
+
+
+def delnx_python() -> Path | None:
+    """Install delnx apart from us, as it pins its own JAX."""
+    environment = HERE.parent / ".venv-delnx"
+    python = environment / "bin" / "python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", environment], check=True)
+    return None if subprocess.run([python, "-m", "pip", "install", "-q", "delnx"]).returncode else python
+
+
+def run_peer(name: str, folder: Path, limit: float) -> Measured:
+    if name == "glmGamPoi":
+        if shutil.which("Rscript") is None:
+            return Measured({}, np.nan, "needs Debian's r-bioc-glmgampoi")
+        return measure(["Rscript", HERE / "glmgampoi.R", folder / "counts.mtx", folder / "cells.csv"], limit)
+    python = delnx_python() if name == "delnx" else sys.executable
+    if python is None:
+        return Measured({}, np.nan, "could not be installed")
+    caches = {"JAX_COMPILATION_CACHE_DIR": str(folder / "jax"), "NUMBA_CACHE_DIR": str(folder / "numba")}
+    if name != "PyDESeq2":
+        measure([python, HERE / "peers.py", name, folder / "warm.h5ad"], limit, **caches)
+    return measure([python, HERE / "peers.py", name, folder / "peers.h5ad"], limit, **caches)
+
+
+def run_ours(folder: Path, limit: float, *, gene_sets: bool) -> dict[str, Measured]:
+    command = [sys.executable, HERE / "ours.py", folder / "ours.h5ad", json.dumps({"covariates": ["total"]})]
+    jobs = AUDITS | ({"gene sets": ["fit", "gene sets"]} if gene_sets else {})
+    runs = {
+        name: measure([*command, *stages], limit, JAX_ENABLE_COMPILATION_CACHE="0")
+        for name, stages in jobs.items()
+    }
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(folder / "ours"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for _ in range(2):
+        runs["cached"] = measure([*command, "fit"], limit, **cache)
+    for name, run in runs.items():
+        if run.failure:
+            sys.exit(f"droprobust ({name}) failed: {run.failure}")
+    return runs
+
+
+def report(ours: dict[str, Measured], peers: dict[str, Measured]) -> None:
+    theirs = pd.DataFrame(
+        [(run.seconds.get("fit", np.nan), run.peak_gb, run.failure or "") for run in peers.values()],
+        list(peers),
+        ["seconds", "peak GB", "note"],
+    )
+    show("Peers, fitting and testing", theirs)
+    rows = {
+        "de_fit, first call": ("audit at 2%", ["fit"]),
+        "de_fit, first call, cache on disk": ("cached", ["fit"]),
+        "de_fit, second call": ("prediction", ["fit again"]),
+        "influence": ("prediction", ["influence"]),
+        "drop_robustness, predicted": ("prediction", ["predict"]),
+        "first de_fit + influence + predicted": ("prediction", ["fit", "influence", "predict"]),
+        "first de_fit + verified at 2%": ("audit at 2%", ["fit", "verify 2%"]),
+        "first de_fit + verified at 10%": ("default audit", ["fit", "verify 10%"]),
+        "gsea_robustness": ("gene sets", ["gene sets"]),
+    }
+    table = pd.DataFrame.from_dict(
+        {
+            label: (sum(ours[job].seconds[stage] for stage in stages), ours[job].peak_gb)
+            for label, (job, stages) in rows.items()
+            if job in ours
+        },
+        orient="index",
+        columns=["seconds", "process's peak GB"],
+    )
+    finished, floor = theirs.dropna(), ours["prediction"].seconds["floor"]
+    table["× faster than fastest peer"] = finished["seconds"].min() / table["seconds"]
+    table["memory / leanest peer's"] = table["process's peak GB"] / finished["peak GB"].min()
+    table["× floor"] = (table["seconds"] / floor).round()
+    show(f"droprobust; the floor, one bare likelihood pass, is {floor:.3f} s", table)
+
+
+def main() -> None:
+    parser = data_parser(__doc__)
+    parser.add_argument("--peers", nargs="*", default=PEERS, choices=PEERS)
+    parser.add_argument("--limit", type=float, default=180, help="seconds allowed to each process")
+    parser.add_argument(
+        "--gene-sets", action="store_true", help="also search GO; var_names must be human symbols"
+    )
+    arguments = parser.parse_args()
+    adata = load(arguments)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        adata.write_h5ad(folder / "ours.h5ad")
+        write_for_peers(adata, folder)
+        ours = run_ours(folder, arguments.limit, gene_sets=arguments.gene_sets)
+        report(ours, {name: run_peer(name, folder, arguments.limit) for name in arguments.peers})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""Measure how time and memory grow: with cells, genes and coefficients, and on an atlas read from disk."""
+
+import json
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+from common import data_parser, hardware, load, measure, show
+from scipy import sparse
+
+import droprobust as dr
+
+HERE = Path(__file__).parent
+ATLAS_SHAPE = (500_000, 2000)
+
+
+def tenfold(adata: ad.AnnData, axis: int) -> ad.AnnData:
+    """Repeat the cells, or the genes, ten times."""
+    return ad.concat([adata] * 10, axis=axis, keys=list("0123456789"), index_unique="-", merge="first")
+
+
+def main() -> None:
+    parser = data_parser(__doc__)
+    names = ["base", "cells", "genes", "paired", "atlas"]
+    parser.add_argument("--cases", nargs="+", default=names, choices=names)
+    parser.add_argument("--donor", default="donor", help="the obs column that pairs the groups")
+    arguments = parser.parse_args()
+    adata = load(arguments)
+    # Only tested genes, so that repeating cells does not add any.
+    adata = adata[:, sparse.csr_matrix(adata.X).getnnz(axis=0) >= 10].copy()
+
+    def atlas() -> ad.AnnData:
+        simulated = dr.datasets.simulate(*ATLAS_SHAPE)
+        simulated.obs["total"] = simulated.obs["total_counts"]
+        return simulated
+
+    cases: dict[str, tuple[Callable[[], ad.AnnData], dict[str, object]]] = {
+        "base": (lambda: adata, {}),
+        "cells": (lambda: tenfold(adata, 0), {}),
+        "genes": (lambda: tenfold(adata, 1), {}),
+        "paired": (lambda: adata, {"covariates": ["total", arguments.donor]}),
+        "atlas": (atlas, {"backed": "r"}),
+    }
+    print(hardware())
+    for name in arguments.cases:
+        make, options = cases[name]
+        with tempfile.TemporaryDirectory() as scratch:
+            path, data = Path(scratch) / "data.h5ad", make()
+            data.write_h5ad(path)
+            shape = data.shape
+            del data
+            stages = ["fit", "predict"] + ["verify 2%"] * (name != "atlas")
+            options = json.dumps({"covariates": ["total"], **options})
+            run = measure([sys.executable, HERE / "ours.py", path, options, *stages], np.inf)
+        show(
+            f"{name}: {shape[0]:,} × {shape[1]:,} {run.failure or ''}",
+            pd.Series(run.seconds | {"peak GB": run.peak_gb}),
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,133 @@
+"""The command line: audit a file, or the bundled example, and write tables and figures."""
+
+import json
+import logging
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import anndata as ad
+import pandas as pd
+
+import droprobust as dr
+from droprobust._io.columns import column
+from droprobust._messages import logger
+from droprobust.cli._flags import (
+    BUNDLED_SETS,
+    DEMO,
+    FIT_FLAGS,
+    GENE_FLAGS,
+    SET_FLAGS,
+    Options,
+    build_parser,
+    check_options,
+    given,
+    units_to_drop,
+)
+from droprobust.cli._folder import MANIFEST, earlier_files, protect_inputs
+from droprobust.cli._outputs import list_outputs, print_summary, write_output
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    options = vars(build_parser().parse_args(argv))
+    try:
+        with _plain_messages():
+            _run(DEMO | options if options["command"] == "demo" else options)
+    except KeyboardInterrupt:
+        _report("interrupted")
+        return 130
+    except Exception as error:
+        expected = isinstance(error, ValueError | OSError | MemoryError) and str(error)
+        _report(f"error: {error}" if expected else f"error: {type(error).__name__}: {error}")
+        return 1
+    return 0
+
+
+def _report(message: str) -> None:
+    print("droprobust:", *message.split(), file=sys.stderr)
+
+
+@contextmanager
+def _plain_messages() -> Iterator[None]:
+    handler, level = logging.StreamHandler(), logger.level
+    handler.setFormatter(logging.Formatter("droprobust: %(message)s"))
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.simplefilter("ignore", FutureWarning)
+            warnings.showwarning = lambda message, *_, **__: _report(f"warning: {message}")
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def _run(options: Options) -> None:
+    check_options(options)
+    out, outputs = Path(options["out"]), list_outputs(options)
+    earlier = earlier_files(out)
+    protect_inputs(options, out, [*outputs, *earlier, MANIFEST])
+    gene_sets = options.get("gene_sets")
+    if gene_sets is not None:
+        gene_sets = dr.datasets.go_bp() if gene_sets == BUNDLED_SETS else dr.read_gmt(gene_sets)
+    with ExitStack() as stack:
+        out.mkdir(parents=True, exist_ok=True)
+        staging = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".droprobust-", dir=out)))
+        adata = _read(Path(options["data"]), options, stack) if "data" in options else dr.datasets.pbmc68k()
+        _analyse(adata, gene_sets, options)
+        logger.info("Writing tables and figures to %s.", out)
+        written = [name for name, make in outputs.items() if write_output(make(adata), staging / name)]
+        manifest = {"version": dr.__version__, "options": options, "files": written}
+        (staging / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
+        # In this order, the folder never mixes two runs, and the manifest lists whatever is in it.
+        for name in earlier:
+            (out / name).unlink(missing_ok=True)
+        for name in MANIFEST, *written:
+            (staging / name).replace(out / name)
+    print_summary(adata, options)
+
+
+def _read(path: Path, options: Options, stack: ExitStack) -> ad.AnnData:
+    """Read the annotations and the count matrices, and nothing else that the file holds."""
+    import h5py
+    import zarr
+
+    root: Any
+    try:
+        root = zarr.open_group(path, mode="r") if path.is_dir() else stack.enter_context(h5py.File(path, "r"))
+        obs, var = (ad.io.read_elem(root[name]) for name in ("obs", "var"))
+    except Exception as error:
+        raise ValueError(f"Cannot read {path} as an AnnData in .h5ad or .zarr format: {error}") from error
+
+    def matrix(name: str) -> Any:
+        wanted = name == (f"layers/{options['layer']}" if "layer" in options else "X")
+        if wanted and not options.get("backed"):
+            return ad.io.read_elem(root[name])
+        return root[name] if hasattr(root[name], "shape") else ad.io.sparse_dataset(root[name])
+
+    layers = {name: matrix(f"layers/{name}") for name in root.get("layers", ())}
+    return ad.AnnData(matrix("X") if "X" in root else None, obs=obs, var=var, layers=layers)
+
+
+def _analyse(adata: ad.AnnData, gene_sets: pd.DataFrame | None, options: Options) -> None:
+    if "drop_by" in options:
+        column(adata.obs, options["drop_by"])
+    if "gene_symbols" in options:
+        column(adata.var, options["gene_symbols"], "var")
+    dr.tl.de_fit(adata, **given(options, FIT_FLAGS))
+    # The quicker steps, and those with more to refuse, come first.
+    for drop_by in reversed(units_to_drop(options)):
+        noun = "cells" if drop_by is None else f"levels of {drop_by!r}"
+        if gene_sets is not None:
+            logger.info("Searching for %s that displace the top gene sets.", noun)
+            own: Options = {"gene_sets": gene_sets} | ({} if drop_by is None else {"k": None})
+            dr.tl.gsea_robustness(adata, **given(options, SET_FLAGS) | own, drop_by=drop_by)
+        logger.info("Searching for %s that flip each gene.", noun)
+        dr.tl.drop_robustness(adata, **given(options, GENE_FLAGS), drop_by=drop_by)

@@ -1,0 +1,132 @@
+"""The flags, and the checks that need no data."""
+
+import argparse
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, NoReturn
+
+import droprobust as dr
+from droprobust._dropping.outcomes import OUTCOMES, PAIRS, select_outcomes
+from droprobust._genesets.audit import METHODS
+from droprobust._genesets.contest import DIRECTIONS
+from droprobust._io import parameters
+from droprobust._model.statistics import TESTS
+
+Options = dict[str, Any]
+
+BUNDLED_SETS = "go_bp"
+DEMO: Options = {
+    "groupby": "bulk_labels",
+    "group": "CD14+ Monocyte",
+    "reference": "Dendritic",
+    "size_factors": "n_counts",
+    "gene_sets": BUNDLED_SETS,
+}
+
+
+def _flag(metavar: str | None, explanation: str, **options: Any) -> Options:
+    return {"help": explanation, **({"metavar": metavar} if metavar else {}), **options}
+
+
+# The arguments of each `dr.tl` function. A flag that is not given is not passed, so Python's defaults hold.
+FIT_FLAGS = {
+    "groupby": _flag("COLUMN", "the obs column that holds the groups", required=True),
+    "group": _flag("LEVEL", "the numerator of the fold change; alone, against the rest"),
+    "reference": _flag("LEVEL", "the denominator"),
+    "covariates": _flag("COLUMN", "obs columns to adjust for", nargs="+", action="extend"),
+    "design": _flag("FORMULA", "a formula in place of covariates, such as '~ condition * sex'"),
+    "pseudobulk": _flag("COLUMN", "sum cells by this column and the group"),
+    "layer": _flag("NAME", "the layer of raw counts, if not X"),
+    "mask_obs": _flag("COLUMN", "a boolean obs column: the cells to use"),
+    "mask_var": _flag("COLUMN", "a boolean var column: the genes to use"),
+    "min_cells": _flag("N", "test genes seen in this many cells", type=int),
+    "size_factors": _flag("COLUMN", "an obs column, in place of total counts"),
+    "pseudocount": _flag("X", "the count of one made-up cell in each group", type=float),
+    "test": _flag("TEST", ", ".join(TESTS), choices=list(TESTS)),
+    "fdr": _flag("X", "the Benjamini-Hochberg level", type=float),
+    "lfc_null": _flag("X", "test whether the size of log2 fold change exceeds this", type=float),
+    "allow_fractional": _flag(None, "accept counts that are not whole", action="store_true"),
+}
+GENE_FLAGS = {
+    "outcomes": _flag("NAME", ", ".join([*OUTCOMES, *PAIRS]), nargs="+", action="extend"),
+    "max_fraction": _flag("X", "the largest share of cells, or of levels, to drop", type=float),
+    "lfc_threshold": _flag("X", "the size of log2 fold change that counts as large", type=float),
+    "verify": _flag(
+        None, "prove each flip by a refit, or only predict", action=argparse.BooleanOptionalAction
+    ),
+}
+SET_FLAGS = {
+    "gene_sets": _flag("FILE", f"a GMT file or a two-column table; or {BUNDLED_SETS}, for human GO:BP"),
+    "gene_symbols": _flag("COLUMN", "the var column of the names used in the sets"),
+    "gene_info": _flag("FILE", "an NCBI gene_info file, to match aliases and IDs"),
+    "directions": _flag(None, "which genes to test for enrichment", nargs="+", choices=list(DIRECTIONS)),
+    "k": _flag("N", "budgets, in cells", type=int, nargs="+", action="extend"),
+    "n_top": _flag("N", "how many sets are the top", type=int),
+    "min_size": _flag("N", "the fewest tested genes in a set", type=int),
+    "max_size": _flag("N", "the most tested genes in a set", type=int),
+    "method": _flag(None, "how to search", choices=list(METHODS)),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"droprobust: error: {message} (see `{self.prog} --help`)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="droprobust", description=dr.__doc__, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"droprobust {dr.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    add_command = partial(commands.add_parser, allow_abbrev=False, argument_default=argparse.SUPPRESS)
+    demo = add_command("demo", help="audit the bundled blood cells, with GO gene sets")
+    demo.add_argument("--out", metavar="DIR", default="droprobust-demo", help="default: %(default)s")
+    audit = add_command(
+        "audit", help="audit a file of raw counts", epilog="Defaults are those of dr.tl in Python."
+    )
+    audit.add_argument("data", metavar="DATA", help="an .h5ad file or a .zarr store")
+    audit.add_argument("--out", metavar="DIR", required=True, help="the folder for tables and figures")
+    audit.add_argument("--backed", action="store_true", help="read the counts from disk, a piece at a time")
+    audit.add_argument(
+        "--drop-by", metavar="COLUMN", help="also drop this column's levels whole, such as donors"
+    )
+    for title, flags in {"the fit": FIT_FLAGS, "genes": GENE_FLAGS, "gene sets": SET_FLAGS}.items():
+        group = audit.add_argument_group(title)
+        for name, options in flags.items():
+            group.add_argument(f"--{name.replace('_', '-')}", **options)
+    return parser
+
+
+def check_options(options: Options) -> None:
+    """Refuse now what would otherwise fail after long work."""
+    select_outcomes(options.get("outcomes"))
+    if "max_fraction" in options:
+        parameters.number("--max-fraction", options["max_fraction"], 0, 1, open_ends=True)
+    if "lfc_threshold" in options:
+        parameters.number("--lfc-threshold", options["lfc_threshold"], open_ends=True)
+    for name in given(options, SET_FLAGS):
+        flag = f"--{name.replace('_', '-')}"
+        if "gene_sets" not in options:
+            raise ValueError(f"{flag} needs --gene-sets.")
+        if SET_FLAGS[name].get("type") is int:
+            parameters.whole_number(flag, min(options["k"]) if name == "k" else options[name], 1)
+    for path in input_paths(options):
+        if not path.exists():
+            raise FileNotFoundError(f"There is no file {path}.")
+
+
+def given(options: Options, flags: Mapping[str, Any]) -> Options:
+    return {name: options[name] for name in flags if name in options}
+
+
+def input_paths(options: Options) -> list[Path]:
+    files = {name: options.get(name) for name in ("data", "gene_sets", "gene_info")}
+    return [
+        Path(path)
+        for name, path in files.items()
+        if path is not None and (name, path) != ("gene_sets", BUNDLED_SETS)
+    ]
+
+
+def units_to_drop(options: Options) -> list[str | None]:
+    return [None, options["drop_by"]] if "drop_by" in options else [None]
