@@ -1,5 +1,6 @@
 """Columns of ``obs`` and ``var``, masks, and cells or genes asked for by name or position."""
 
+from collections.abc import Iterable
 from typing import Any, Literal
 
 import numpy as np
@@ -36,7 +37,12 @@ def as_floats(values: pd.Series) -> np.ndarray:
 
 def as_labels(values: pd.Series) -> pd.Categorical:
     """Return the values as text, with the levels that occur in category order, or else sorted."""
-    categorical = pd.Categorical(values).remove_unused_categories()
+    try:
+        categorical = pd.Categorical(values).remove_unused_categories()
+    except TypeError as error:
+        raise ValueError(
+            f"The column {values.name!r} holds lists or other objects, not labels. Convert it to text."
+        ) from error
     merged, levels = pd.factorize(np.array([str(level) for level in categorical.categories], object))
     codes = np.append(merged, -1)[categorical.codes]
     return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
@@ -79,8 +85,8 @@ def mask(table: pd.DataFrame, value: Any, argument: str, axis: Axis) -> np.ndarr
     values = per_item(table, value, argument, axis)
     if values.isna().any() or pd.api.types.infer_dtype(values.astype(object)) != "boolean":
         raise ValueError(
-            f"`{argument}` must be True or False for every {NOUNS[axis]}, but holds {examples(values.unique())}. "
-            f"Pass a comparison, such as `adata.{axis}[column] == value`."
+            f"`{argument}` must be True or False for every {NOUNS[axis]}, but holds "
+            f"{examples(values.unique())}. Pass a comparison, such as `adata.{axis}[column] == value`."
         )
     return values.to_numpy(dtype=bool, copy=True)
 
@@ -88,32 +94,36 @@ def mask(table: pd.DataFrame, value: Any, argument: str, axis: Axis) -> np.ndarr
 def positions(names: pd.Index, wanted: Any, axis: Axis) -> np.ndarray:
     """Find cells or genes given as names, integer positions or a mask: in the order asked, each once."""
     noun = NOUNS[axis]
-    items = (
-        wanted
-        if hasattr(wanted, "dtype") and np.ndim(wanted)
-        else [wanted]
-        if np.isscalar(wanted)
-        else list(wanted)
-    )
+    given = [wanted] if np.isscalar(wanted) else wanted
+    if not isinstance(given, Iterable) or getattr(given, "ndim", 1) != 1:
+        raise ValueError(f"Give {noun}s as names, positions or a mask, with one dimension; not {wanted!r}.")
+    items = np.fromiter(given, object)
     kind = pd.api.types.infer_dtype(items) if len(items) else "integer"
     if kind == "boolean":
-        return np.flatnonzero(mask(pd.DataFrame(index=names), items, f"the mask of {noun}s", axis))
+        flags = given if isinstance(given, pd.Series) else items
+        return np.flatnonzero(mask(pd.DataFrame(index=names), flags, "mask", axis))
     if kind == "integer":
         found = np.asarray(items, int)
+        if len(found) == len(names) > 2 and np.isin(found, (0, 1)).all():
+            raise ValueError(
+                f"There is a number for each {noun}, but only 0 and 1, which would be read as positions. "
+                "For a mask, convert it with `.astype(bool)`."
+            )
         outside = (found < 0) | (found >= len(names))
         if outside.any():
             raise ValueError(
                 f"There is no {noun} at position {found[outside][0]}: they run from 0 to {len(names) - 1}."
             )
         return pd.unique(found)
-    asked = pd.Index(np.asarray(items, object), dtype=object).unique()
+    asked = pd.Index(items, dtype=object).unique()
     found, missing = pd.Index(names, dtype=object).get_indexer_non_unique(asked)
     if len(missing):
         raise ValueError(unknown(noun, asked[missing[0]], names))
     if len(found) > len(asked):
         name = names[found][names[found].duplicated()][0]
         raise ValueError(
-            f"The {noun} name {name!r} is ambiguous: it stands at positions {np.flatnonzero(names == name).tolist()}. "
-            f"Pass a position instead, or call `{axis}_names_make_unique()` and fit again."
+            f"The {noun} name {name!r} is ambiguous: it stands at positions "
+            f"{np.flatnonzero(names == name).tolist()}. Pass a position instead, or call "
+            f"`{axis}_names_make_unique()` and fit again."
         )
     return found

@@ -26,18 +26,18 @@ def compare(values: pd.Series, groupby: str, group: object, reference: object) -
         warn(f"Left out {(~labelled).sum():,} cells that have no label in `obs[{groupby!r}]`.")
     if len(levels) < 2:
         raise ValueError(
-            f"`obs[{groupby!r}]` needs two levels among the chosen cells, and has {examples(levels) or 'none'}. "
-            "Choose another `groupby`, or widen `mask_obs`."
+            f"`obs[{groupby!r}]` needs two levels among the chosen cells, and has "
+            f"{examples(levels) or 'none'}. Choose another `groupby`, or widen `mask_obs`."
         )
     numerator = None if group is None else _find_level(values, levels, groupby, group)
     denominator = None
-    if reference is not None and (reference != "rest" or "rest" in levels):
+    if reference is not None and (str(reference) != "rest" or "rest" in levels):
         denominator = _find_level(values, levels, groupby, reference)
     if numerator is None:
         if len(levels) > 2:
             raise ValueError(
-                f"`obs[{groupby!r}]` has {len(levels):,} levels ({examples(levels)}). Name one with `group=`, and "
-                "either name a `reference=` or compare it against the rest."
+                f"`obs[{groupby!r}]` has {len(levels):,} levels ({examples(levels)}). Name one with "
+                "`group=`, and either name a `reference=` or compare it against the rest."
             )
         numerator = levels[0] if denominator == levels[1] else levels[1]
     if numerator == denominator:

@@ -49,14 +49,19 @@ class Counts(NamedTuple):
 
 
 def count_matrix(adata: AnnData, layer: str | None) -> Any:
+    """Return the layer or ``X``, which may be None."""
     if layer is not None and layer not in adata.layers:
         raise ValueError(unknown("layer", layer, (name for name in adata.layers if name is not None)))
-    matrix = adata.X if layer is None else adata.layers[layer]
-    if matrix is None:
-        raise ValueError("`adata.X` is empty. Name the layer that holds the raw counts with `layer=`.")
-    if matrix.dtype.kind not in "iuf":
-        raise ValueError(f"The counts have dtype {matrix.dtype}. Pass raw counts, as integers or floats.")
-    return matrix
+    if layer is not None:
+        return adata.layers[layer]
+    try:
+        return adata.X
+    except KeyError:  # a backed file without one
+        return None
+
+
+def is_numeric_matrix(matrix: Any) -> bool:
+    return matrix is not None and matrix.dtype.kind in "iuf"
 
 
 def scan_counts(matrix: Any, cells: np.ndarray) -> Counts:

@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from droprobust._io.columns import is_numeric
-from droprobust._io.parameters import number
+from droprobust._io.formula import factor_variables, made_categorical
+from droprobust._io.parameters import number, require_memory
 from droprobust._messages import examples, unknown
 from droprobust._model.basis import dependent_columns
 
 MAX_LEVELS = 1000
+# Checking and whitening a design hold about this many copies of it.
+DESIGN_COPIES = 5
 
 
 class DesignMatrix(NamedTuple):
@@ -23,33 +26,21 @@ class DesignMatrix(NamedTuple):
     terms: list[str]  # the term that each column belongs to
 
 
-def formula_variables(formula: object) -> list[str]:
-    from formulaic import Formula, SimpleFormula
-    from formulaic.errors import FormulaicError
-
-    if not isinstance(formula, str):
-        raise ValueError(
-            f"`design` must be a formula such as '~ condition + batch', not a {type(formula).__name__}."
-        )
-    try:
-        parsed = Formula(formula)
-        variables = sorted(str(name) for name in parsed.required_variables)
-    except (FormulaicError, SyntaxError) as error:
-        raise ValueError(
-            f"Cannot read the formula {formula!r}. Put odd column names in `backticks`. {error}"
-        ) from error
-    if not isinstance(parsed, SimpleFormula):
-        raise ValueError(
-            f"`design` takes only a right-hand side, such as '~ condition + batch', not {formula!r}."
-        )
-    return variables
-
-
 def build_design(variables: pd.DataFrame, groupby: str, formula: str | None, noun: str) -> DesignMatrix:
     """Build and check the design. ``variables[groupby]`` has two categories, the reference first."""
+    categorical = set() if formula is None else made_categorical(formula)
+    n_coefficients = 1
     for name, values in variables.items():
-        if name != groupby and not is_numeric(values):
-            _refuse_identifier(str(name), len(values.cat.categories), len(values), noun)
+        if is_numeric(values) and name not in categorical:
+            n_coefficients += 1
+            continue
+        n_coefficients += values.nunique() - 1
+        _refuse_identifier(str(name), values.nunique(), len(values), noun)
+    require_memory(
+        DESIGN_COPIES * 8 * len(variables) * n_coefficients,
+        f"A design of {len(variables):,} {noun} and {n_coefficients:,} coefficients",
+        "Leave out the covariate with the most levels, or sum the cells with `pseudobulk=`.",
+    )
     design = _additive(variables, groupby) if formula is None else _from_formula(variables, groupby, formula)
     _require_estimable(design, groupby, noun)
     return design
@@ -60,8 +51,8 @@ def choose_contrast(design: DesignMatrix, groupby: str, weights: Mapping[str, fl
         contrast = design.pseudocells[1] - design.pseudocells[0]
         if not contrast.any():
             raise ValueError(
-                f"The design gives both groups the same row, so there is no effect to test. Add {groupby!r} to "
-                f"the formula as a main effect, or pass a `contrast` of {examples(design.names, 10)}."
+                f"The design gives both groups the same row, so there is no effect to test. Add {groupby!r} "
+                f"to the formula as a main effect, or pass a `contrast` of {examples(design.names, 10)}."
             )
         return contrast
     if not isinstance(weights, Mapping):
@@ -81,11 +72,12 @@ def choose_contrast(design: DesignMatrix, groupby: str, weights: Mapping[str, fl
 
 
 def _refuse_identifier(name: str, n_levels: int, n_rows: int, noun: str) -> None:
-    if n_levels > min(MAX_LEVELS, 0.9 * n_rows):
+    # A level for each sample is usually the donor, for which the error on confounding has better advice.
+    if n_levels > MAX_LEVELS or (noun == "cells" and n_levels > 0.9 * n_rows):
         raise ValueError(
-            f"The covariate {name!r} has {n_levels:,} levels for {n_rows:,} {noun}, like a barcode or another "
-            "identifier, and each level would take a coefficient. Leave it out, or if it holds numbers "
-            "convert it with `.astype(float)`."
+            f"The covariate {name!r} has {n_levels:,} levels for {n_rows:,} {noun}, like a barcode or "
+            "another identifier, and each level would take a coefficient. Leave it out, or if it holds "
+            "numbers convert it with `.astype(float)`."
         )
 
 
@@ -130,13 +122,15 @@ def _from_formula(variables: pd.DataFrame, groupby: str, formula: str) -> Design
             rows = model_matrix(formula, variables, context={}, na_action="ignore")
             spec = rows.model_spec
             discrete = {
-                str(name)
-                for factor, names in spec.factor_variables.items()
+                name
+                for factor in spec.factors
                 if factor.expr in spec.encoder_state
                 and spec.encoder_state[factor.expr][0].value == "categorical"
-                for name in names
+                for name in factor_variables(factor, variables.columns)
             }
-            pseudocells = spec.get_model_matrix(_pseudocells(variables, groupby, discrete), context={})
+            # Among the other rows, since a term such as I(x / x.max()) reads the whole column.
+            both = pd.concat([variables, _pseudocells(variables, groupby, discrete)], ignore_index=True)
+            pseudocells = spec.get_model_matrix(both, context={}).iloc[-2:]
     except FormulaicError as error:
         raise ValueError(f"Cannot evaluate the formula {formula!r}. {error}") from error
     terms = [str(term) for term, columns in spec.term_indices.items() for _ in columns]
@@ -144,7 +138,8 @@ def _from_formula(variables: pd.DataFrame, groupby: str, formula: str) -> Design
     broken = ~np.isfinite(np.vstack([design.rows, design.pseudocells])).all(axis=0)
     if broken.any() or not terms:
         raise ValueError(
-            f"The formula {formula!r} gives no finite values for {examples(np.array(terms)[broken]) or 'any term'}."
+            f"The formula {formula!r} gives no finite values for "
+            f"{examples(np.array(terms)[broken]) or 'any term'}."
         )
     return design
 
@@ -159,15 +154,15 @@ def _require_estimable(design: DesignMatrix, groupby: str, noun: str) -> None:
     ]
     if len(terms) == 1:
         raise ValueError(
-            f"The design is rank-deficient: the term {terms[0]!r} is constant, or has combinations that never occur, "
-            f"among the chosen {noun}. Leave it out."
+            f"The design is rank-deficient: the term {terms[0]!r} is constant, or has combinations that "
+            f"never occur, among the chosen {noun}. Leave it out."
         )
     if dependent.any():
         advice = "Leave one of them out."
         if groupby in terms:
             advice = (
-                f"A covariate confounded with {groupby!r} cannot be adjusted for: leave it out. If it is the donor, "
-                "name it in `pseudobulk=` instead, or in `drop_by=` later."
+                f"A covariate confounded with {groupby!r} cannot be adjusted for: leave it out. If it is the "
+                "donor, name it in `pseudobulk=` instead, or in `drop_by=` later."
             )
         raise ValueError(
             f"The design is rank-deficient: the terms {examples(terms, 10)} are confounded. {advice}"
@@ -175,5 +170,6 @@ def _require_estimable(design: DesignMatrix, groupby: str, noun: str) -> None:
     if n_rows <= n_coefficients:
         raise ValueError(
             f"The design has no replicates: {n_rows} {noun} for the {n_coefficients} coefficients of "
-            f"{examples(dict.fromkeys(design.terms), 10)}, so no dispersion can be estimated. Leave a term out, or add {noun}."
+            f"{examples(dict.fromkeys(design.terms), 10)}, so no dispersion can be estimated. Leave a term "
+            f"out, or add {noun}."
         )

@@ -13,8 +13,8 @@ from droprobust._genesets.enrichment import Standings
 STATUS_NOTES = {
     "no_targets": "no significant gene of this direction is in any set, so there is no ranking to audit",
     "not_significant": (
-        f"not all of the top sets are themselves significant (FDR {SET_FDR}), so their ranks are partly noise "
-        "and displacing them means little"
+        f"not all of the top sets are themselves significant (FDR {SET_FDR}), so their ranks are partly "
+        "noise and displacing them means little"
     ),
     "tied": "the last of the top sets is tied with the next, so its place rests on its name",
 }

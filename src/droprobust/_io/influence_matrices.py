@@ -71,16 +71,18 @@ def as_layers(placement: Placement, blocks: Blocks) -> list[Any]:
 
 def as_frames(placement: Placement, blocks: Blocks) -> list[pd.DataFrame]:
     matrices = _dense(placement.shape, placement.rows, placement.columns, blocks)
-    return [
-        pd.DataFrame(values, placement.obs_names.rename(None), as_keys(placement.var_names))
-        for values in matrices
-    ]
+    columns = as_keys(placement.var_names, placement.obs_names.name)
+    return [pd.DataFrame(values, placement.obs_names.copy(), columns) for values in matrices]
+
+
+def _encoded(kind: str) -> dict[str, Any]:
+    """Mark an array so that ``anndata.io.read_elem`` knows it."""
+    return {"encoding-type": kind, "encoding-version": "0.2.0"}
 
 
 def write_store(path: str | PathLike[str], placement: Placement, blocks: Blocks) -> None:
     """Write beside ``path`` and move into place, so that no half-written store is left."""
     import zarr
-    from anndata.io import write_elem
 
     path = Path(path)
     if path.exists():
@@ -93,9 +95,19 @@ def write_store(path: str | PathLike[str], placement: Placement, blocks: Blocks)
     with tempfile.TemporaryDirectory(prefix=f".{path.name}-", dir=path.parent) as scratch:
         group = zarr.open_group(Path(scratch) / "store", mode="w")
         for name in "obs_names", "var_names":
-            write_elem(group, name, np.array(getattr(placement, name), object))
+            labels = np.array(getattr(placement, name), object)
+            group.create_array(name, shape=labels.shape, dtype=str, attributes=_encoded("string-array"))[
+                :
+            ] = labels
         arrays = [
-            group.create_array(name, shape=placement.shape, chunks=chunks, dtype="f4", fill_value=0)
+            group.create_array(
+                name,
+                shape=placement.shape,
+                chunks=chunks,
+                dtype="f4",
+                fill_value=0,
+                attributes=_encoded("array"),
+            )
             for name in INFLUENCES
         ]
         rows = slice(None) if len(placement.rows) == n_obs else placement.rows

@@ -1,7 +1,7 @@
 """Checks on plain arguments."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 
 import numpy as np
@@ -23,7 +23,8 @@ def number(
     wanted = f"above {low}" if open_ends else f"at least {low}"
     if math.isfinite(high):
         wanted += f" and below {high}" if open_ends else f" and at most {high}"
-    raise ValueError(f"`{name}` must be a number {wanted}, not {value!r}.")
+    wanted = f"number {wanted}" if math.isfinite(low) else "finite number"
+    raise ValueError(f"`{name}` must be a {wanted}, not {value!r}.")
 
 
 def whole_number(name: str, value: object, low: int = 0) -> int:
@@ -44,9 +45,21 @@ def choice(name: str, value: object, options: Collection[str]) -> str:
     return value
 
 
+def names(name: str, value: object) -> list[str]:
+    """Return one name or several as a list, each once."""
+    listed = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not all(isinstance(item, str) for item in listed):
+        raise ValueError(f"`{name}` must be a name or a list of names, not {value!r}.")
+    return list(dict.fromkeys(map(str, listed)))
+
+
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
     available = psutil.virtual_memory().available
     if n_bytes > USABLE_MEMORY * available:
         raise MemoryError(
-            f"{what} would take {n_bytes / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB of memory is free. {remedy}"
+            f"{what} would take {_size(n_bytes)}, and {_size(available)} of memory is free. {remedy}"
         )
+
+
+def _size(n_bytes: float) -> str:
+    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:.1f} MB"

@@ -30,7 +30,7 @@ def variables_of(obs: pd.DataFrame) -> pd.DataFrame:
 
 
 def find_samples(values: pd.Series, name: str, in_group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number the combinations of sample and group that occur. Return each cell's, and each one's label."""
+    """Return each cell's combination of sample and group, among those that occur, and their labels."""
     require_complete(values, name)
     labels = as_labels(values)
     combinations, sample_of_cell = np.unique(2 * labels.codes.astype(int) + in_group, return_inverse=True)
@@ -51,7 +51,7 @@ def per_sample(variables: pd.DataFrame, sample_of_cell: np.ndarray, labels: np.n
         varying = sample_of_cell[codes != codes[first][sample_of_cell]]
         if len(varying):
             raise ValueError(
-                f"The covariate {name!r} varies within the pseudobulk sample {labels[varying[0]]!r}. Leave it out, "
-                "or make a sample column that also tells its levels apart."
+                f"The covariate {name!r} varies within the pseudobulk sample {labels[varying[0]]!r}. Leave "
+                "it out, or make a sample column that also tells its levels apart."
             )
     return rows

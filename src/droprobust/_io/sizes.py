@@ -9,7 +9,7 @@ import pandas as pd
 
 from droprobust._io.columns import Axis, as_floats, is_numeric, per_item
 from droprobust._io.parameters import number
-from droprobust._messages import examples, logger
+from droprobust._messages import examples, logger, unknown
 from droprobust._model.layout import SizeFunction
 from droprobust._model.study import call_size_function
 
@@ -27,8 +27,9 @@ def _numbers(
     wrong = ~np.isfinite(numbers) | (numbers < 0 if zero_ok else numbers <= 0)
     if wrong.any():
         raise ValueError(
-            f"`{argument}` must be finite and {'at least' if zero_ok else 'above'} 0, and is not for {wrong.sum():,}, "
-            f"such as {examples(values.index[wrong], 3)}. Correct them, or leave them out with `mask_{axis}`."
+            f"`{argument}` must be finite and {'at least' if zero_ok else 'above'} 0, and is not for "
+            f"{wrong.sum():,}, such as {examples(values.index[wrong], 3)}. Correct them, or leave them out "
+            f"with `mask_{axis}`."
         )
     return numbers
 
@@ -39,6 +40,21 @@ def given_dispersions(var: pd.DataFrame, value: Any, tested: np.ndarray) -> np.n
     if isinstance(value, Real):
         return np.full(len(tested), number("dispersion", value))
     return _numbers(var, value, "dispersion", "var", tested, zero_ok=True)
+
+
+def size_column(obs: pd.DataFrame, name: str) -> str:
+    if name not in obs.columns:
+        raise ValueError(
+            f"{unknown('`obs` column', name, obs.columns)} `size_factors` is a column, an array, a function "
+            "or 'normed_sum'."
+        )
+    return name
+
+
+def name_of_rule(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    return "function" if callable(value) else "array"
 
 
 def given_sizes(obs: pd.DataFrame, value: Any, cells: np.ndarray) -> np.ndarray:
@@ -63,8 +79,9 @@ def remember_function(function: SizeFunction, totals: np.ndarray) -> str:
             sizes = call_size_function(function, weights, totals)
         except Exception as error:
             raise ValueError(
-                "`size_factors` must be a function `(weights, totals) -> sizes` that JAX can trace: use `jax.numpy`, "
-                f"and no Python branches on its arguments. It raised {type(error).__name__}: {error}"
+                "`size_factors` must be a function `(weights, totals) -> sizes` that JAX can trace: use "
+                f"`jax.numpy`, and no Python branches on its arguments. It raised {type(error).__name__}: "
+                f"{error}"
             ) from error
         if sizes.shape != totals.shape or not (np.isfinite(sizes) & (sizes > 0)).all():
             raise ValueError(
@@ -78,7 +95,7 @@ def remember_function(function: SizeFunction, totals: np.ndarray) -> str:
 def recall_function(name: str) -> SizeFunction:
     if name not in _FUNCTIONS:
         raise ValueError(
-            "This fit used a `size_factors` function, which cannot be stored with it. Its tables can be read, "
-            "but to compute more, run `dr.tl.de_fit` again with the function."
+            "This fit used a `size_factors` function, which cannot be stored with it. Its tables can be "
+            "read, but to compute more, run `dr.tl.de_fit` again with the function."
         )
     return _FUNCTIONS[name]

@@ -5,11 +5,17 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 from urllib.parse import quote
 
+import pandas as pd
 from anndata import AnnData, ImplicitModificationWarning
+from anndata.abc import CSCDataset, CSRDataset
+
+from droprobust._io.columns import annotations
+from droprobust._io.parameters import flag
 
 Slot = tuple[str, str]  # an attribute of the AnnData, and a key in it
 
 INFLUENCES = ("influence_lfc", "influence_stat")
+SEPARATORS = "/\\\0"
 
 
 def influence_slots(key: str) -> list[Slot]:
@@ -26,22 +32,28 @@ def check_target(adata: object, *, copy: bool) -> None:
         raise TypeError(
             f"Expected an AnnData, not a {type(adata).__name__}. Load one with `anndata.read_h5ad`."
         )
-    if adata.is_view and adata.isbacked and not copy:
+    if not flag("copy", copy) and adata.is_view and adata.isbacked:
         raise ValueError(
-            "A view of a backed AnnData cannot take results. Pass the whole object with `mask_obs` and `mask_var`, "
-            "or load the view with `.to_memory()`."
+            "A view of a backed AnnData cannot take results. Pass the whole object with `mask_obs` and "
+            "`mask_var`, or load the view with `.to_memory()`."
         )
 
 
-def as_keys(labels: Iterable[object]) -> list[str]:
-    """Turn labels into distinct column names that HDF5 and Zarr can both store."""
+def is_storable(name: str) -> bool:
+    """Tell whether HDF5 and Zarr can both use this as a key."""
+    reserved = name in {"", "_index", "zarr.json"} or name.startswith((".", "__"))
+    return not reserved and not set(name) & set(SEPARATORS)
+
+
+def as_keys(labels: Iterable[object], index_name: object = None) -> list[str]:
+    """Turn labels into distinct column names that HDF5 and Zarr can both store beside the index."""
     keys: dict[str, None] = {}
     for label in labels:
-        base = "".join(quote(char, safe="") if char in "/\\\0" else char for char in str(label))
-        if base in {"", "..", "_index", "zarr.json"} or base.startswith((".", "__")):
+        base = "".join(quote(char, safe="") if char in SEPARATORS else char for char in str(label))
+        if not is_storable(base):
             base = f"({base})"
         key, repeat = base, 0
-        while key in keys:
+        while key in keys or key == index_name:
             repeat += 1
             key = f"{base}-{repeat}"
         keys[key] = None
@@ -57,7 +69,7 @@ def commit(
         warnings.simplefilter("ignore", ImplicitModificationWarning)
         warnings.filterwarnings("ignore", ".* names are not unique")
         if copy:
-            adata = adata.to_memory(copy=True) if adata.isbacked else adata.copy()
+            adata = _copy(adata)
         changes = {**dict.fromkeys(clears), **writes}
         before = {slot: _read(adata, slot) for slot in changes}
         try:
@@ -66,6 +78,15 @@ def commit(
             _apply(adata, before)
             raise
     return adata if copy else None
+
+
+def _copy(adata: AnnData) -> AnnData:
+    """Copy, loading any matrix that is an open file: AnnData cannot copy those."""
+    on_disk = adata.isbacked or any(
+        isinstance(matrix, CSRDataset | CSCDataset) or hasattr(matrix, "attrs")
+        for matrix in (adata.X, *adata.layers.values())
+    )
+    return adata.to_memory(copy=True) if on_disk else adata.copy()
 
 
 def _read(adata: AnnData, slot: Slot) -> Any:
@@ -80,5 +101,10 @@ def _apply(adata: AnnData, changes: Mapping[Slot, Any]) -> None:
     ):
         if value is not None:
             getattr(adata, attribute)[name] = value
-        elif name in getattr(adata, attribute):
+        elif _read(adata, (attribute, name)) is None:
+            continue
+        elif attribute == "obs" and not isinstance(adata.obs, pd.DataFrame):
+            # A lazy table cannot lose a column.
+            adata.obs = annotations(adata, "obs").drop(columns=name)
+        else:
             del getattr(adata, attribute)[name]

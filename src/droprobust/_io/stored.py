@@ -10,15 +10,17 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust._dropping.outcomes import Goals, Thresholds, list_goals
-from droprobust._io.columns import annotations, positions
-from droprobust._io.counts import count_matrix, scan_counts
-from droprobust._io.fingerprint import digest_column, digest_names
+from droprobust._io.columns import positions
+from droprobust._io.counts import count_matrix, is_numeric_matrix, scan_counts
+from droprobust._io.fingerprint import changed_column, digest_names
 from droprobust._io.request import Prepared
 from droprobust._io.sizes import recall_function
+from droprobust._io.slots import is_storable
 from droprobust._messages import examples
 from droprobust._model.analysis import Analysis
 from droprobust._model.fit import Dispersions, held_fixed
 from droprobust._model.significance import Threshold
+from droprobust._model.statistics import TESTS
 from droprobust._model.study import Study
 
 FORMAT_VERSION = 1
@@ -27,22 +29,38 @@ STUDY_ARRAYS = ("design", "pseudocell_design", "contrast", "in_group", "exposure
 
 
 def _is_record(value: object) -> bool:
-    return isinstance(value, Mapping) and "format_version" in value
+    return isinstance(value, Mapping) and "format_version" in value and "fingerprint" in value
+
+
+def _is_our_ranking(value: object) -> bool:
+    params = value.get("params") if isinstance(value, Mapping) else None
+    return isinstance(params, Mapping) and params.get("method") in TESTS
+
+
+def _in_memory(value: Any) -> Any:
+    """Load a record, whose arrays and tables ``read_lazy`` leaves on disk."""
+    if hasattr(value, "to_memory"):
+        return value.to_memory()
+    if isinstance(value, Mapping):
+        return {name: _in_memory(item) for name, item in value.items()}
+    return np.asarray(value.compute(scheduler="synchronous")) if hasattr(value, "dask") else value
 
 
 def stored_keys(adata: AnnData) -> list[str]:
-    return [key for key, value in adata.uns.items() if _is_record(value) and "fingerprint" in value]
+    return [key for key, value in adata.uns.items() if _is_record(value)]
 
 
 def check_new_key(adata: AnnData, key: object) -> None:
-    if not isinstance(key, str) or not key or key.startswith(".") or set(key) & set("/\\"):
+    if not isinstance(key, str) or not is_storable(key):
         raise ValueError(
-            f"`key_added` must be text without slashes or a leading dot, which files cannot store; not {key!r}."
+            "`key_added` must be text that a file can use as a name: no slashes, and no leading '.' or "
+            f"'__'; not {key!r}."
         )
-    if key in adata.uns and not _is_record(adata.uns[key]):
-        raise ValueError(
-            f"`uns[{key!r}]` holds something other than a droprobust fit. Choose another `key_added`."
-        )
+    for name, is_ours in (key, _is_record), (f"{key}_rank_genes_groups", _is_our_ranking):
+        if name in adata.uns and not is_ours(adata.uns[name]):
+            raise ValueError(
+                f"`uns[{name!r}]` holds something other than a droprobust fit. Choose another `key_added`."
+            )
 
 
 def new_record(prepared: Prepared, table: pd.DataFrame, beta: np.ndarray, df: float) -> dict[str, Any]:
@@ -78,7 +96,8 @@ class Stored:
     def read(cls, adata: AnnData, key: str) -> "Stored":
         if not isinstance(adata, AnnData):
             raise TypeError(
-                f"Expected an AnnData, not a {type(adata).__name__}. Without `copy=True`, `dr.tl` functions return None."
+                f"Expected an AnnData, not a {type(adata).__name__}. Without `copy=True`, `dr.tl` functions "
+                "return None."
             )
         if not _is_record(adata.uns.get(key)):
             others = f" There are fits under {examples(stored_keys(adata))}." if stored_keys(adata) else ""
@@ -89,7 +108,7 @@ class Stored:
                 f"`uns[{key!r}]` has format_version {version}, and this release reads {FORMAT_VERSION}. "
                 "Upgrade droprobust, or run `dr.tl.de_fit` again."
             )
-        return cls(adata, key, adata.uns[key])
+        return cls(adata, key, _in_memory(adata.uns[key]))
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -130,8 +149,8 @@ class Stored:
         untested = self.de["status"].iloc[np.setdiff1d(found, self.tested)]
         if len(untested):
             raise ValueError(
-                f"{examples(untested.index)}: not tested (status {untested.iloc[0]!r}). Choose genes whose status in "
-                "`dr.get.de_df` is 'ok', or fit again with another `min_cells` or `mask_var`."
+                f"{examples(untested.index)}: not tested (status {untested.iloc[0]!r}). Choose genes whose "
+                "status in `dr.get.de_df` is 'ok', or fit again with another `min_cells` or `mask_var`."
             )
         if not len(found):
             raise ValueError("`genes` is empty. Name at least one gene, or pass None for all.")
@@ -153,7 +172,8 @@ class Stored:
         if (entry := self.find(step, drop_by)) is not None:
             return entry
         others = ", ".join(f"`drop_by={other!r}`" for other in self._entries(step))
-        arguments = "adata" if drop_by is None else f"adata, drop_by={drop_by!r}"
+        arguments = "adata, gene_sets" if step == "gsea" else "adata"
+        arguments += "" if drop_by is None else f", drop_by={drop_by!r}"
         raise ValueError(
             f"Run `{STEPS[step]}({arguments})` first: the key "
             f"{self.key!r} has no such results." + (f" It has them for {others}." if others else "")
@@ -172,23 +192,17 @@ class Stored:
 
     def require_unchanged(self) -> None:
         """Check all but the counts, which only a pass over them can."""
-        fingerprint, obs = self.record["fingerprint"], annotations(self.adata, "obs")
+        fingerprint = self.record["fingerprint"]
         self.require_same_cells()
         self._require(digest_names(self.adata.var_names) == fingerprint["genes"], "The genes have")
-        for index, (name, digest) in enumerate(
-            zip(fingerprint["columns"], fingerprint["column_digests"], strict=True)
-        ):
-            same = (
-                name in obs
-                and digest_column(obs[name], as_text=index < fingerprint["n_label_columns"]) == digest
-            )
-            self._require(same, f"`obs[{str(name)!r}]` has")
+        changed = changed_column(self.adata, fingerprint)
+        self._require(changed is None, f"`obs[{changed!r}]` has")
 
     def _require(self, unchanged: bool, what: str) -> None:
         if not unchanged:
             raise ValueError(
-                f"{what} changed since the fit under the key {self.key!r}, and this step needs the input as it was. "
-                "Use the AnnData that was fitted, or run `dr.tl.de_fit` again."
+                f"{what} changed since the fit under the key {self.key!r}, and this step needs the input as "
+                "it was. Use the AnnData that was fitted, or run `dr.tl.de_fit` again."
             )
 
     @cached_property
@@ -210,7 +224,9 @@ class Stored:
         self.require_unchanged()
         study, layer = self.study, self.params.get("layer")
         self._require(layer is None or layer in self.adata.layers, f"The counts in layer {layer!r} have")
-        counts = scan_counts(count_matrix(self.adata, layer), self.cells)
+        matrix = count_matrix(self.adata, layer)
+        self._require(is_numeric_matrix(matrix), "The counts have")
+        counts = scan_counts(matrix, self.cells)
         self._require(counts.digest == self.record["fingerprint"]["counts"], "The counts have")
         beta = np.linalg.solve(study.basis.to_user, self.record["model"]["coefficients"].T).T
         genes = held_fixed(study.test, self.dispersions, np.stack([beta, beta], axis=1))

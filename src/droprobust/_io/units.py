@@ -46,12 +46,13 @@ def find_units(stored: Stored, drop_by: str | None) -> Units:
     sole = {int(side[0]) for side in sides if len(side) == 1}
     if len(sole) == len(labels.categories):
         raise ValueError(
-            f"{drop_by!r} is confounded with {stored.params['groupby']!r}: dropping any of its levels would empty "
-            "a group. Choose a column with several levels in each group."
+            f"{drop_by!r} is confounded with {stored.params['groupby']!r}: dropping any of its levels would "
+            "empty a group. Choose a column with several levels in each group."
         )
     for unit in sole:
         warn(
-            f"The level {labels.categories[unit]!r} of {drop_by!r} holds all of one group, so it is never dropped."
+            f"The level {labels.categories[unit]!r} of {drop_by!r} holds all of one group, so it is never "
+            "dropped."
         )
     return Units(drop_by, np.array(labels.categories, object), labels.codes.astype(int))
 

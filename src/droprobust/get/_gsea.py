@@ -66,10 +66,11 @@ def gsea_df(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> p
     --------
     >>> import droprobust as dr
     >>> adata = dr.datasets.pbmc68k()
-    >>> dr.tl.de_fit(adata, "bulk_labels", group="CD14+ Monocyte", reference="Dendritic", size_factors="n_counts")
-    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="down", k=2, n_top=3)
+    >>> groups = {"group": "CD14+ Monocyte", "reference": "Dendritic"}
+    >>> dr.tl.de_fit(adata, "bulk_labels", size_factors="n_counts", **groups)
+    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="up", k=2, n_top=3)
     >>> dr.get.gsea_df(adata)[["direction", "k", "status"]].to_numpy().tolist()
-    [['down', 2, 'ok']]
+    [['up', 2, 'ok']]
     """
     entry = Stored.read(adata, key).results("gsea", drop_by)
     table = entry["table"].reset_index(drop=True)
@@ -105,9 +106,10 @@ def gsea_ranks(
     --------
     >>> import droprobust as dr
     >>> adata = dr.datasets.pbmc68k()
-    >>> dr.tl.de_fit(adata, "bulk_labels", group="CD14+ Monocyte", reference="Dendritic", size_factors="n_counts")
-    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="down", k=2, n_top=3)
-    >>> dr.get.gsea_ranks(adata, "down", 2)["rank"].head(3).tolist()
+    >>> groups = {"group": "CD14+ Monocyte", "reference": "Dendritic"}
+    >>> dr.tl.de_fit(adata, "bulk_labels", size_factors="n_counts", **groups)
+    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="up", k=2, n_top=3)
+    >>> dr.get.gsea_ranks(adata, "up", 2)["rank"].head(3).tolist()
     [1, 2, 3]
     """
     entry = Stored.read(adata, key).results("gsea", drop_by)
@@ -169,9 +171,10 @@ def gsea_cells(
     --------
     >>> import droprobust as dr
     >>> adata = dr.datasets.pbmc68k()
-    >>> dr.tl.de_fit(adata, "bulk_labels", group="CD14+ Monocyte", reference="Dendritic", size_factors="n_counts")
-    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="down", k=2, n_top=3)
-    >>> len(dr.get.gsea_cells(adata, "down", 2)) <= 2
+    >>> groups = {"group": "CD14+ Monocyte", "reference": "Dendritic"}
+    >>> dr.tl.de_fit(adata, "bulk_labels", size_factors="n_counts", **groups)
+    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="up", k=2, n_top=3)
+    >>> len(dr.get.gsea_cells(adata, "up", 2)) <= 2
     True
     """
     stored = Stored.read(adata, key)
@@ -203,8 +206,9 @@ def gsea_sets_df(adata: AnnData, *, drop_by: str | None = None, key: str = "dr")
     --------
     >>> import droprobust as dr
     >>> adata = dr.datasets.pbmc68k()
-    >>> dr.tl.de_fit(adata, "bulk_labels", group="CD14+ Monocyte", reference="Dendritic", size_factors="n_counts")
-    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="down", k=2, n_top=3)
+    >>> groups = {"group": "CD14+ Monocyte", "reference": "Dendritic"}
+    >>> dr.tl.de_fit(adata, "bulk_labels", size_factors="n_counts", **groups)
+    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="up", k=2, n_top=3)
     >>> dr.get.gsea_sets_df(adata)["rank"].tolist()
     [1, 2, 3]
     """
@@ -258,10 +262,11 @@ def gsea_set_cells(
     --------
     >>> import droprobust as dr
     >>> adata = dr.datasets.pbmc68k()
-    >>> dr.tl.de_fit(adata, "bulk_labels", group="CD14+ Monocyte", reference="Dendritic", size_factors="n_counts")
-    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="down", k=2, n_top=3)
+    >>> groups = {"group": "CD14+ Monocyte", "reference": "Dendritic"}
+    >>> dr.tl.de_fit(adata, "bulk_labels", size_factors="n_counts", **groups)
+    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="up", k=2, n_top=3)
     >>> weakest = dr.get.gsea_sets_df(adata).sort_values("n_verified").iloc[0]
-    >>> bool(len(dr.get.gsea_set_cells(adata, "down", weakest["gene_set"])) == weakest["n_verified"])
+    >>> bool(len(dr.get.gsea_set_cells(adata, "up", weakest["gene_set"])) == weakest["n_verified"])
     True
     """
     stored = Stored.read(adata, key)
@@ -275,6 +280,7 @@ def gsea_set_cells(
     units = split_sets(entry["top_set_units"], table["n_verified"])[rows[0]]
     if not len(units):
         raise ValueError(
-            f"No flip found for {gene_set!r} within k={entry['table']['k'].max()}. To look further, raise `k`."
+            f"No flip found for {gene_set!r} within k={entry['table']['k'].max()}. To look further, raise "
+            "`k`."
         )
     return cells_of(stored, entry, units, as_positions=as_positions)

@@ -9,6 +9,7 @@ from anndata import AnnData
 from droprobust._dropping.audit import replay_goal
 from droprobust._dropping.limits import find_limits
 from droprobust._dropping.outcomes import select_outcomes
+from droprobust._io.parameters import names
 from droprobust._io.stored import Stored
 from droprobust._io.tables import tidy
 from droprobust._io.units import cells_of, name_sets, split_sets
@@ -16,13 +17,15 @@ from droprobust._messages import examples
 
 
 def _rows_of(entry: Mapping[str, Any], outcome: str | Iterable[str] | None) -> np.ndarray:
-    wanted, audited = select_outcomes(outcome), list(entry["params"]["outcomes"])
-    if not set(wanted) & set(audited):
-        raise ValueError(
-            f"The outcome {examples(wanted)} was not audited, only {examples(audited)}. "
-            "Run `dr.tl.drop_robustness` again with it among the `outcomes`."
-        )
-    return entry["table"]["outcome"].isin(wanted).to_numpy()
+    audited = list(entry["params"]["outcomes"])
+    wanted = audited if outcome is None else names("outcome", outcome)
+    for name in wanted:
+        if not set(select_outcomes(name)) & set(audited):
+            raise ValueError(
+                f"The outcome {name!r} was not audited, only {examples(audited, len(audited))}. "
+                "Run `dr.tl.drop_robustness` again with it among the `outcomes`."
+            )
+    return entry["table"]["outcome"].isin(select_outcomes(wanted)).to_numpy()
 
 
 def _counts(entry: Mapping[str, Any]) -> np.ndarray:
@@ -184,7 +187,8 @@ def _rebuild(stored: Stored, entry: Mapping[str, Any], row: int, gene: np.ndarra
     )
     if params["verify"] and not flips:
         raise RuntimeError(
-            "Rounding on this machine gives another set, which does not flip. Run `dr.tl.drop_robustness` again."
+            "Rounding on this machine gives another set, which does not flip. Run `dr.tl.drop_robustness` "
+            "again."
         )
     return units
 

@@ -5,6 +5,7 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust._dropping.limits import count_of
+from droprobust._io.parameters import names
 from droprobust._io.stored import Stored, stored_keys
 
 FRACTIONS = {"0.5%": 0.005, "1%": 0.01, "2%": 0.02}
@@ -93,9 +94,7 @@ def compare(adata: AnnData, keys: Iterable[str] | None = None, *, drop_by: str |
             for key in stored_keys(adata)
             if Stored.read(adata, key).find("robustness", drop_by) is not None
         ]
-    tables = {
-        key: summary(adata, drop_by=drop_by, key=key) for key in ([keys] if isinstance(keys, str) else keys)
-    }
+    tables = {key: summary(adata, drop_by=drop_by, key=key) for key in names("keys", keys)}
     if not tables:
         raise ValueError(
             "There are no audits to compare. Run `dr.tl.de_fit` and `dr.tl.drop_robustness` for each key."

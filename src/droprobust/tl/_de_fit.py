@@ -6,8 +6,9 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from droprobust._io import slots
+from droprobust._io.arguments import Request
 from droprobust._io.de_table import de_table, rank_genes_groups
-from droprobust._io.request import Prepared, Request, prepare
+from droprobust._io.request import Prepared, prepare
 from droprobust._io.stored import check_new_key, new_record
 from droprobust._messages import logger, warn
 from droprobust._model.fit import fit_study
@@ -140,17 +141,17 @@ def de_fit(
     _report(prepared, table)
     coefficients = np.full((adata.n_vars, beta.shape[1]), np.nan)
     coefficients[(table["status"] == "ok").to_numpy()] = beta
-    columns = slots.as_keys(prepared.coefficients)
+    columns = slots.as_keys(prepared.coefficients, adata.var_names.name)
     writes = {
         ("uns", key_added): new_record(prepared, table, beta, df),
         ("uns", f"{key_added}_rank_genes_groups"): rank_genes_groups(table, prepared.params),
-        ("varm", f"{key_added}_coef"): pd.DataFrame(coefficients, adata.var_names.rename(None), columns),
+        ("varm", f"{key_added}_coef"): pd.DataFrame(coefficients, adata.var_names.copy(), columns),
     }
     return slots.commit(adata, writes, slots.later_slots(key_added), copy=copy)
 
 
 def fit_prepared(names: pd.Index, prepared: Prepared) -> tuple[pd.DataFrame, np.ndarray, float]:
-    """Return the table, the tested genes' coefficients in the user's units, and the null's degrees of freedom."""
+    """Return the table, the tested genes' coefficients in the user's units, and the degrees of freedom."""
     study, columns = prepared.study, np.flatnonzero(prepared.status == "ok")
     fit, dispersions, df = fit_study(study, prepared.counts.blocks, columns, prepared.dispersion)
     if not fit.converged.any():
@@ -172,7 +173,8 @@ def _report(prepared: Prepared, table: pd.DataFrame) -> None:
     )
     if statuses["not_converged"]:
         warn(
-            f"{statuses['not_converged']:,} genes did not converge and were not tested; see `status` in `dr.get.de_df`."
+            f"{statuses['not_converged']:,} genes did not converge and were not tested; see `status` in "
+            "`dr.get.de_df`."
         )
     smaller = min(study.in_group.sum(), (~study.in_group).sum())
     if study.test == "wald_sandwich" and smaller < MIN_ROWS_FOR_SANDWICH:

@@ -13,6 +13,9 @@ from droprobust._io.stored import Stored
 from droprobust._io.units import find_units
 from droprobust._model.block import take
 
+# Two float32 influences and two float64 refits, held twice while blocks are joined.
+BYTES_PER_GENE_AND_LEVEL = 48
+
 
 def drop_robustness(
     adata: AnnData,
@@ -73,7 +76,7 @@ def drop_robustness(
     """
     stored = Stored.read(adata, key)
     slots.check_target(adata, copy=copy)
-    names = select_outcomes(outcomes)
+    names = select_outcomes(None if outcomes is None else parameters.names("outcomes", outcomes))
     params: dict[str, Any] = {
         "outcomes": np.array(names, object),
         "lfc_threshold": parameters.number("lfc_threshold", lfc_threshold, open_ends=True),
@@ -82,6 +85,13 @@ def drop_robustness(
     }
     goals = stored.goals(names, np.sort(stored.among_tested(genes)), lfc_threshold)
     units = find_units(stored, drop_by)
+    if units.levels is not None:
+        n_genes, n_levels = len(np.unique(goals.gene)), len(units.levels)
+        parameters.require_memory(
+            BYTES_PER_GENE_AND_LEVEL * n_genes * n_levels,
+            f"The results of {n_genes:,} genes without each of {n_levels:,} levels",
+            "Choose some `genes=`, or a column with fewer levels.",
+        )
     analysis = stored.reopen(units.unit_of_cell)
     params |= {"n_units": analysis.n_units, "budget": budget_of(max_fraction, analysis.n_units)}
     plan = plan_audit(

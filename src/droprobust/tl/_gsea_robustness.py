@@ -89,15 +89,16 @@ def gsea_robustness(
     --------
     >>> import droprobust as dr
     >>> adata = dr.datasets.pbmc68k()
-    >>> dr.tl.de_fit(adata, "bulk_labels", group="CD14+ Monocyte", reference="Dendritic", size_factors="n_counts")
-    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="down", k=2, n_top=3)
+    >>> groups = {"group": "CD14+ Monocyte", "reference": "Dendritic"}
+    >>> dr.tl.de_fit(adata, "bulk_labels", size_factors="n_counts", **groups)
+    >>> dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), directions="up", k=2, n_top=3)
     >>> len(dr.get.gsea_df(adata))
     1
     """
     stored = Stored.read(adata, key)
     slots.check_target(adata, copy=copy)
-    asked = [directions] if isinstance(directions, str) else directions
-    chosen = list(dict.fromkeys(parameters.choice("direction", name, DIRECTIONS) for name in asked))
+    asked = parameters.names("directions", directions)
+    chosen = [parameters.choice("direction", name, DIRECTIONS) for name in asked]
     if not chosen:
         raise ValueError("`directions` is empty. Pass 'up', 'down' or both.")
     params: dict[str, Any] = {
@@ -123,8 +124,8 @@ def gsea_robustness(
     )
     if len(matched.names) <= n_top:
         raise ValueError(
-            f"Only {len(matched.names)} gene sets have {min_size} to {max_size} tested genes, so none could displace "
-            f"the top {n_top}. Lower `n_top` or `min_size`, or pass more sets."
+            f"Only {len(matched.names)} gene sets have {min_size} to {max_size} tested genes, so none could "
+            f"displace the top {n_top}. Lower `n_top` or `min_size`, or pass more sets."
         )
 
     collection = Collection(matched.membership, matched.universe)

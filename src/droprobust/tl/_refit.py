@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from droprobust._io import parameters
+from droprobust._io.arguments import Request
 from droprobust._io.columns import positions
 from droprobust._io.de_table import de_table
-from droprobust._io.request import Request, prepare
+from droprobust._io.request import prepare
 from droprobust._io.sizes import recall_function
 from droprobust._io.stored import Stored
 from droprobust._io.tables import tidy
@@ -49,6 +51,7 @@ def refit(
     True
     """
     stored = Stored.read(adata, key)
+    parameters.flag("reestimate", reestimate)
     analysis = stored.reopen()
     rows = slice(None) if genes is None else positions(adata.var_names, genes, "var")
     keep = ~np.isin(stored.cells, positions(adata.obs_names, drop, "obs"))
@@ -60,13 +63,15 @@ def refit(
             )
     status = np.array(stored.de["status"], object)
     if reestimate:
+        del analysis  # it has checked the input, and holds counts that are about to be read again
         prepared = prepare(adata, _request_again(stored, keep))
         prepared = prepared._replace(status=np.where(status == "ok", prepared.status, status))
         return tidy(fit_prepared(adata.var_names, prepared)[0].iloc[rows])
     fit = analysis.refit(keep, "Refitting")
     if not fit.estimable.all():
         raise ValueError(
-            "Without these cells the effect is confounded with a covariate and cannot be estimated. Drop fewer."
+            "Without these cells the effect is confounded with a covariate and cannot be estimated. Drop "
+            "fewer."
         )
     return tidy(de_table(adata.var_names, status, fit, stored.dispersions, stored.threshold).iloc[rows])
 
@@ -84,15 +89,13 @@ def _request_again(stored: Stored, keep: np.ndarray) -> Request:
         for name, weight in zip(model["coefficient_names"], model["contrast"], strict=True)
         if weight
     }
+    required = ("groupby", "group", "pseudocount", "test", "fdr", "lfc_null", "allow_fractional", "bulk")
+    optional = ("design", "pseudobulk", "layer", "covariates")
+    same: dict[str, Any] = {name: params[name] for name in required} | {
+        name: params.get(name) for name in optional
+    }
     return Request(
-        **{
-            name: params.get(name)
-            for name in ("groupby", "group", "design", "pseudobulk", "layer", "covariates")
-        },
-        **{
-            name: params[name]
-            for name in ("pseudocount", "test", "fdr", "lfc_null", "allow_fractional", "bulk")
-        },
+        **same,
         reference=None if params["against_rest"] else params["reference"],
         contrast=weights if params["contrast"] == "given" else None,
         mask_obs=np.isin(np.arange(adata.n_obs), stored.cells[keep]),
