@@ -187,6 +187,7 @@ def test_refit_redoes_the_whole_table(audited):
     table = dr.tl.refit(audited, cells)
     expected = np.array([oracle.refit(gene, oracle.keeping_all_but(cells)) for gene in range(40)])
     np.testing.assert_allclose(table[["log2fc", "stat"]], expected, atol=1e-6)
+    np.testing.assert_allclose(table["mean_count"], np.delete(audited.X, range(5, 40), axis=0).mean(axis=0))
     np.testing.assert_allclose(
         table["padj"], stats.false_discovery_control(2 * stats.norm.sf(np.abs(expected[:, 1]))), rtol=1e-4
     )

@@ -29,3 +29,17 @@ def test_six_empty_cells_are_no_strong_evidence(pseudocount):
 def test_six_equal_counts_are_flagged():
     gene = six_against_many(pseudocount=0).iloc[1]
     assert gene["se_suspect"]
+
+
+def test_calls_that_only_the_sandwich_makes_in_a_tiny_group_are_flagged():
+    adata = dr.datasets.simulate(300, 200)
+    adata.obs["random"] = np.random.default_rng(0).permutation(300) < 4
+    with pytest.warns(UserWarning, match="too few for the sandwich"):
+        dr.tl.de_fit(adata, "random", fdr=0.1)
+    sandwich, cutoff = dr.get.de_df(adata), dr.get.settings(adata)["stat_cutoff"]
+    dr.tl.de_fit(adata, "random", test="wald_fisher")
+    its_own_calls = sandwich[sandwich["significant"] & (dr.get.de_df(adata)["stat"].abs() < cutoff)]
+    assert len(its_own_calls) > 0
+    assert its_own_calls["se_suspect"].all()
+    dr.tl.de_fit(adata, "condition")
+    assert not dr.get.de_df(adata)["se_suspect"].any()

@@ -11,8 +11,6 @@ from droprobust._model.fit import Dispersions
 from droprobust._model.significance import Threshold, adjust
 
 STATUSES = ["ok", "masked", "no_counts", "too_few_cells", "not_converged"]
-# A sandwich standard error this far under the model's rests on residuals that happen to be small.
-SUSPECT_SE_RATIO = 0.5
 
 
 def de_table(
@@ -37,9 +35,10 @@ def de_table(
         "pval": pval,
         "padj": padj,
         "significant": padj <= threshold.fdr,
+        "mean_count": spread(fit.mean_count),
         **{name: spread(values) for name, values in dispersions._asdict().items()},
         "zero_group": spread(fit.zero_group),
-        "se_suspect": spread(fit.se < SUSPECT_SE_RATIO * fit.model_se, fit.converged),
+        "se_suspect": spread(fit.se_suspect, fit.converged),
     }
     return pd.DataFrame(columns, index=pd.Index(np.array(names, object), dtype=object))
 

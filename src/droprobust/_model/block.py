@@ -40,12 +40,13 @@ class Refit(NamedTuple):
     beta: np.ndarray
     log2fc: np.ndarray
     se: np.ndarray
-    model_se: np.ndarray
+    se_suspect: np.ndarray
     stat: np.ndarray
     converged: np.ndarray
     estimable: np.ndarray
     n_rows: np.ndarray
     zero_group: np.ndarray
+    mean_count: np.ndarray
 
     def one_sided(self, null: np.ndarray | float) -> np.ndarray:
         """Return the statistic against a signed null effect, which unlike ``stat`` has no flat band."""
@@ -100,9 +101,8 @@ class Block:
         stat = found.stat / scale
         if self.lfc_null:
             stat = np.sign(log2fc) * np.maximum(np.abs(log2fc) - self.lfc_null, 0) / se
-        model_se = np.sqrt(found.model_variance) * scale / LN2
-        flags = found.converged, found.estimable, found.n_rows, found.zero_group
-        return Refit(found.beta, log2fc, se, model_se, stat, *flags)
+        rest = found.converged, found.estimable, found.n_rows, found.zero_group, found.mean_count
+        return Refit(found.beta, log2fc, se, found.suspect, stat, *rest)
 
     def refit_all(self, weights: np.ndarray | None = None, *, tested: bool = True) -> Refit:
         """Refit every gene with the same weights, by default all 1."""

@@ -16,7 +16,7 @@ from droprobust._model.cox_reid import CountTable, maximise_dispersion
 from droprobust._model.layout import Layout
 from droprobust._model.likelihood import Design, Rows
 from droprobust._model.solver import differentiable, maximise
-from droprobust._model.statistics import TESTS, Fit, observed_variance
+from droprobust._model.statistics import TESTS, Fit
 
 
 @jax.tree_util.register_dataclass
@@ -45,12 +45,13 @@ class Solution(NamedTuple):
     beta: Any
     effect: Any
     variance: Any
-    model_variance: Any
+    suspect: Any
     stat: Any
     converged: Any
     estimable: Any  # both groups have rows, and those left still determine the effect
     n_rows: Any
     zero_group: Any
+    mean_count: Any
 
 
 def _rows(model: Model, counts: Array, weights: Array, problem: Problem) -> Rows:
@@ -69,20 +70,21 @@ def _refit(model: Model, counts: Array, weights: Array, task: tuple[Problem, Arr
     (problem, tested), design, layout, test = task, model.design, model.layout, TESTS[model.test]
     rows = _rows(model, counts, weights[problem.subset], problem)
     beta, converged = maximise(design, rows, problem.beta[0])
+    n_reference, n_group, leverage = model.tallies @ rows.weights
 
     def run_test() -> tuple[Array, Array, Array]:
         restricted, found = beta, jnp.array(True)
         if test.comparison is not None:
             restricted, found = maximise(design, rows, problem.beta[1], restricted=True)
         fit = Fit(design, rows, beta, restricted)
-        results = jnp.stack([test.variance(fit), observed_variance(fit), test.statistic(fit)])
+        suspect = test.is_suspect(fit, jnp.minimum(n_reference, n_group))
+        results = jnp.stack([test.variance(fit), suspect.astype(float), test.statistic(fit)])
         return restricted, results, found & jnp.isfinite(results[2])
 
     def skip_test() -> tuple[Array, Array, Array]:
         return problem.beta[1], jnp.full(3, jnp.nan, float), jnp.array(True)
 
-    restricted, (variance, model_variance, stat), found = jax.lax.cond(tested, run_test, skip_test)
-    n_reference, n_group, leverage = model.tallies @ rows.weights
+    restricted, (variance, suspect, stat), found = jax.lax.cond(tested, run_test, skip_test)
     group_counts = model.tallies[:2] @ (rows.weights * (rows.counts - layout.pseudocounts))
     # Leverages sum to the rank, which cannot fall until rows worth 1 have gone.
     full_rank = leverage > len(beta) - 0.99
@@ -93,12 +95,13 @@ def _refit(model: Model, counts: Array, weights: Array, task: tuple[Problem, Arr
         beta=jnp.stack([beta, restricted]),
         effect=design.contrast @ beta,
         variance=variance,
-        model_variance=model_variance,
+        suspect=suspect > 0,
         stat=stat,
         converged=converged & found,
         estimable=estimable & (n_reference > 0) & (n_group > 0),
         n_rows=n_reference + n_group,
         zero_group=group_counts.min() <= 0,
+        mean_count=group_counts.sum() / (n_reference + n_group),
     )
 
 

@@ -13,6 +13,8 @@ from droprobust._model.likelihood import Design, Rows, solve
 RIDGE_ONLY_VARIANCE = 100.0
 # Below this, the root of the likelihood ratio has no usable derivative and equals Wald's statistic.
 VANISHING_RATIO = 1e-11
+# With fewer rows in a group, the sandwich calls too many genes; docs/accuracy.md has the figures.
+MIN_ROWS_FOR_SANDWICH = 50
 
 
 class Fit(NamedTuple):
@@ -84,6 +86,13 @@ class Test(NamedTuple):
         if self.comparison is not None:
             return self.comparison(fit)
         return (fit.effect - null) / jnp.sqrt(self.variance(fit))
+
+    def is_suspect(self, fit: Fit, smaller_group: Array) -> Array:
+        """Whether the standard error may be small only because the residuals happen to be."""
+        if self.variance is not sandwich_variance:
+            return jnp.array(False)
+        least_ratio = jnp.where(smaller_group < MIN_ROWS_FOR_SANDWICH, 1.0, 0.5)
+        return self.variance(fit) < least_ratio**2 * observed_variance(fit)
 
 
 TESTS = {

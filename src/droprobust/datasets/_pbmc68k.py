@@ -47,5 +47,6 @@ def pbmc68k() -> AnnData:
 
 def _recover(reduced: AnnData) -> np.ndarray:
     """Invert log1p(10,000 · count / total), which is all that older versions of scanpy keep."""
+    assert reduced.raw is not None
     logged = sparse.csr_matrix(reduced.raw.X).toarray().astype(np.float64)
     return np.rint(np.expm1(logged) * reduced.obs["n_counts"].to_numpy()[:, None] / 1e4)

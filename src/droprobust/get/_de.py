@@ -26,14 +26,15 @@ def de_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
         The effect and its standard error.
     ``stat``, ``pval``, ``padj``, ``significant``
         The signed statistic on the z or t scale, and its two-sided test.
-    ``mean``
-        The average fitted mean.
+    ``mean_count``, ``mean``
+        The average count of a row, and the average fitted mean that the dispersion trend runs along.
     ``dispersion``, ``dispersion_mle``, ``dispersion_trend``, ``ql_dispersion``
         What the fit used; the gene's own estimate; the trend; the quasi-likelihood dispersion.
     ``zero_group``
         One group has no counts, so the size of the effect rests on the pseudocount.
     ``se_suspect``
-        The standard error is under half of what the model implies, so the p-value may be far too small.
+        The sandwich's standard error is under half of the model's, or with a group of under 50 rows is
+        under it at all. The p-value may be far too small.
 
     Examples
     --------

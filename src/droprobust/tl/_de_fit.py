@@ -14,9 +14,7 @@ from droprobust._messages import logger, warn
 from droprobust._model.fit import fit_study
 from droprobust._model.layout import SizeFunction
 from droprobust._model.significance import Threshold
-
-# With fewer rows in a group, the sandwich calls too many genes; docs/accuracy.md has the figures.
-MIN_ROWS_FOR_SANDWICH = 50
+from droprobust._model.statistics import MIN_ROWS_FOR_SANDWICH
 
 
 def de_fit(
