@@ -9,7 +9,7 @@ from droprobust._genesets.linear import Linear, relinearise
 from droprobust._genesets.refits import Units, as_units
 from droprobust._genesets.relaxation import Relaxation, displacing, hard_lead
 
-N_STEPS = 60
+N_STEPS = 40
 N_ROUNDS = 3
 N_SWAPPED, N_SWAPS = 6, 10
 N_SCREENED = 4

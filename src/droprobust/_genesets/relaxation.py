@@ -20,7 +20,7 @@ STEP = 0.15
 # How sharply the soft minimum and maximum single out the deciding sets, on the scores' z scale.
 SHARPNESS = 8.0
 SWAP_CHOICES = 6
-MAX_GENES = 1000
+MAX_GENES = 600
 
 
 class Aims(NamedTuple):
@@ -108,7 +108,7 @@ class Relaxation:
         return margin, ((by_tally @ self.counted) * is_target)[:, :, None] * (1 - passing) / np.float32(width)
 
     def _gains(self, gradient: np.ndarray) -> np.ndarray:
-        gains = gradient.reshape(len(gradient), -1) @ self.linear.by_unit.T
+        gains = (self.linear.by_unit @ gradient.reshape(len(gradient), -1).T).T.copy()
         self.limits.protect(gains)
         return gains
 

@@ -10,6 +10,7 @@ from droprobust._model import kernels
 from droprobust._model.cox_reid import CountTable
 from droprobust._model.kernels import Model, Problem
 from droprobust._model.layout import pad, padded_length
+from droprobust._model.solver import SEARCH_TOLERANCE, TOLERANCE
 
 LN2 = np.log(2)
 REFITS_PER_CALL = 2048
@@ -89,13 +90,13 @@ class Block:
         subset: np.ndarray,
         start: np.ndarray | None = None,
         tested: np.ndarray | bool = True,
+        tolerance: float = SEARCH_TOLERANCE,
     ) -> Refit:
         """Refit from ``start``. Where ``tested`` is false, the standard errors and the statistic are NaN."""
         start = self.genes.beta[gene] if start is None else start
         problems = Problem(gene, subset, self.genes.dispersion[gene], start)
-        found = self._run(
-            kernels.refit, weights, problems, REFITS_PER_CALL, np.broadcast_to(tested, len(gene))
-        )
+        options = (np.broadcast_to(value, len(gene)) for value in (tested, tolerance))
+        found = self._run(kernels.refit, weights, problems, REFITS_PER_CALL, *options)
         scale = self.genes.scale[gene]
         log2fc, se = found.effect / LN2, np.sqrt(found.variance) * scale / LN2
         stat = found.stat / scale
@@ -107,7 +108,9 @@ class Block:
     def refit_all(self, weights: np.ndarray | None = None, *, tested: bool = True) -> Refit:
         """Refit every gene with the same weights, by default all 1."""
         table = self.everything if weights is None else weights[None]
-        return self.refit(np.arange(len(self)), table, np.zeros(len(self), int), tested=tested)
+        return self.refit(
+            np.arange(len(self)), table, np.zeros(len(self), int), tested=tested, tolerance=TOLERANCE
+        )
 
     def influence(
         self,

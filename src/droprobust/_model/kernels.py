@@ -66,16 +66,17 @@ def _is_estimable(design: Design, weights: Array) -> Array:
     return lost @ lost < 1e-6 * design.contrast @ design.contrast
 
 
-def _refit(model: Model, counts: Array, weights: Array, task: tuple[Problem, Array]) -> Solution:
-    (problem, tested), design, layout, test = task, model.design, model.layout, TESTS[model.test]
+def _refit(model: Model, counts: Array, weights: Array, task: tuple[Problem, Array, Array]) -> Solution:
+    problem, tested, tolerance = task
+    design, layout, test = model.design, model.layout, TESTS[model.test]
     rows = _rows(model, counts, weights[problem.subset], problem)
-    beta, converged = maximise(design, rows, problem.beta[0])
+    beta, converged = maximise(design, rows, problem.beta[0], tolerance)
     n_reference, n_group, leverage = model.tallies @ rows.weights
 
     def run_test() -> tuple[Array, Array, Array]:
         restricted, found = beta, jnp.array(True)
         if test.comparison is not None:
-            restricted, found = maximise(design, rows, problem.beta[1], restricted=True)
+            restricted, found = maximise(design, rows, problem.beta[1], tolerance, restricted=True)
         fit = Fit(design, rows, beta, restricted)
         suspect = test.is_suspect(fit, jnp.minimum(n_reference, n_group))
         results = jnp.stack([test.variance(fit), suspect.astype(float), test.statistic(fit)])

@@ -7,8 +7,8 @@ from jax import Array
 from droprobust._model.likelihood import Design, Rows, log_means, means, observed_information, score, solve
 
 MAX_STEPS = 200
-# A step that moves no log mean by more than this leaves an error of about its square.
-TOLERANCE = 2e-5
+# The error that a fit may keep, in standard errors: in the results, and in a search's many refits.
+TOLERANCE, SEARCH_TOLERANCE = 1e-10, 1e-7
 # Rows with so small a mean add nothing, however far they move.
 NEGLIGIBLE_LOG_MEAN = -30.0
 
@@ -27,11 +27,14 @@ def newton_step(
     return step, step @ information @ step
 
 
-def maximise(design: Design, rows: Rows, start: Array, *, restricted: bool = False) -> tuple[Array, Array]:
+def maximise(
+    design: Design, rows: Rows, start: Array, tolerance: Array, *, restricted: bool = False
+) -> tuple[Array, Array]:
     """Return the optimum, among zero effects if ``restricted``, and whether it was reached.
 
     No line search is needed. Since ``|ℓ'''| ≤ |ℓ''|``, a Newton step that moves no log mean by more
-    than δ raises the objective if δ ≤ 1, and does so otherwise once scaled by (1 + log δ) / δ.
+    than δ raises the objective if δ ≤ 1, and does so otherwise once scaled by (1 + log δ) / δ. For the
+    same reason a step of λ standard errors leaves an error of at most about δλ/2 of them.
     """
     State = tuple[Array, Array, Array, Array]
 
@@ -43,7 +46,7 @@ def maximise(design: Design, rows: Rows, start: Array, *, restricted: bool = Fal
         reach = jnp.max(jnp.where(matters, jnp.abs(shift), 0))
         scale = jnp.where(reach > 1, (1 + jnp.log(reach)) / reach, 1)
         # Along a direction that only the ridge holds, rounding keeps the step from vanishing.
-        converged = ((reach < TOLERANCE) & (rise < 1)) | (rise < 1e-15)
+        converged = ((reach < 1e-2) & (reach * jnp.sqrt(rise) < 2 * tolerance) & (rise < 1)) | (rise < 1e-15)
         return beta + scale * step, log_mean + scale * shift, converged, n_steps + 1
 
     def unfinished(state: State) -> Array:
