@@ -16,16 +16,19 @@ import droprobust as dr
 
 HERE = Path(__file__).parent
 ATLAS_SHAPE = (500_000, 2000)
+STAGES = {"atlas": ["predict"], "sets": ["gene sets"]}
 
 
-def tenfold(adata: ad.AnnData, axis: int) -> ad.AnnData:
-    """Repeat the cells, or the genes, ten times."""
-    return ad.concat([adata] * 10, axis=axis, keys=list("0123456789"), index_unique="-", merge="first")
+def repeated(adata: ad.AnnData, axis: int, times: int) -> ad.AnnData:
+    """Repeat the cells, or the genes."""
+    return ad.concat(
+        [adata] * times, axis=axis, keys=list(map(str, range(times))), index_unique="-", merge="first"
+    )
 
 
 def main() -> None:
     parser = data_parser(__doc__)
-    names = ["base", "cells", "genes", "paired", "atlas"]
+    names = ["base", "cells", "genes", "paired", "atlas", "sets"]
     parser.add_argument("--cases", nargs="+", default=names, choices=names)
     parser.add_argument("--donor", default="donor", help="the obs column that pairs the groups")
     arguments = parser.parse_args()
@@ -40,10 +43,11 @@ def main() -> None:
 
     cases: dict[str, tuple[Callable[[], ad.AnnData], dict[str, object]]] = {
         "base": (lambda: adata, {}),
-        "cells": (lambda: tenfold(adata, 0), {}),
-        "genes": (lambda: tenfold(adata, 1), {}),
+        "cells": (lambda: repeated(adata, 0, 10), {}),
+        "genes": (lambda: repeated(adata, 1, 10), {}),
         "paired": (lambda: adata, {"covariates": ["total", arguments.donor]}),
         "atlas": (atlas, {"backed": "r"}),
+        "sets": (lambda: repeated(adata, 0, 4), {}),
     }
     print(hardware())
     for name in arguments.cases:
@@ -53,7 +57,7 @@ def main() -> None:
             data.write_h5ad(path)
             shape = data.shape
             del data
-            stages = ["fit", "predict"] + ["verify 2%"] * (name != "atlas")
+            stages = ["fit", *STAGES.get(name, ["predict", "verify 2%"])]
             options = json.dumps({"covariates": ["total"], **options})
             run = measure([sys.executable, HERE / "ours.py", path, options, *stages], np.inf)
         show(

@@ -12,6 +12,6 @@ myst_heading_anchors = 3
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented_params"
 # Returns sections are prose, which Napoleon would otherwise read as a list of types.
-napoleon_custom_sections = [("Returns", "Notes")]
+napoleon_custom_sections = ["Returns"]
 # The case study's data is not at hand here, so notebooks keep their outputs and CI runs them.
 nb_execution_mode = "off"
