@@ -28,9 +28,10 @@ def whole_audit(adata, sets):
     largest = table.loc[table["n_verified"].replace(np.inf, 0).idxmax()]
     return [
         dr.get.de_df(adata),
-        adata.obsm["dr_influence_stat"],
+        # Lazy reading gives an unnamed index a placeholder name.
+        adata.obsm["dr_influence_stat"].rename_axis(None),
         table,
-        dr.get.cells_to_drop(adata, largest["gene"], largest["outcome"]).to_frame(),
+        pd.DataFrame({"cell": list(dr.get.cells_to_drop(adata, largest["gene"], largest["outcome"]))}),
         dr.get.gsea_ranks(adata, "up", 3),
         dr.tl.refit(adata, ["cell1", "cell2"]),
     ]
