@@ -64,11 +64,7 @@ def plan_audit(analysis: Analysis, limits: Limits, *, verify: bool, by_column: b
 
 def audit(analysis: Analysis, goals: Goals, plan: Plan) -> Findings:
     label = "Verifying flips" if plan.verify else "Predicting flips"
-    genes = np.unique(goals.gene)
-    if not len(genes):
-        # No outcome applies. Any block then gives empty results of the right shapes.
-        return analysis.gather(partial(_audit_block, goals=goals, plan=plan), np.array([0]))
-    return analysis.gather(partial(_audit_block, goals=goals, plan=plan), genes, label)
+    return analysis.gather(partial(_audit_block, goals=goals, plan=plan), goals.genes_to_visit, label)
 
 
 def replay_goal(

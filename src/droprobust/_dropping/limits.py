@@ -45,12 +45,12 @@ def budget_of(fraction: float, n_units: int) -> int:
 def find_limits(analysis: Analysis, budget: int) -> Limits:
     study, unit_of_cell = analysis.study, analysis.unit_of_cell
     within_samples = analysis.n_units == study.n_cells > study.n_rows
-    stratum_of_cell = study.row_of_cell if within_samples else study.in_group[study.row_of_cell].astype(int)
+    stratum_of_cell = study.row_of_cell if within_samples else study.cell_in_group.astype(int)
     strata = [
         np.unique(unit_of_cell[stratum_of_cell == stratum]) for stratum in range(stratum_of_cell.max() + 1)
     ]
     small = [units for units in strata if len(units) <= budget]
-    in_group = np.bincount(unit_of_cell, study.in_group[study.row_of_cell] - 0.5) > 0
+    in_group = np.bincount(unit_of_cell, study.cell_in_group - 0.5) > 0
     return Limits(budget, analysis.n_units, small, study.n_rows if within_samples else 0, in_group)
 
 

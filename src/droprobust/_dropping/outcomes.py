@@ -59,13 +59,18 @@ class Goals(NamedTuple):
     bound: np.ndarray
     null: np.ndarray  # the signed log2 effect that the statistic is measured from
 
+    @property
+    def genes_to_visit(self) -> np.ndarray:
+        """The goals' genes; with no goals any one, whose block gives empty results of the right shapes."""
+        return np.unique(self.gene) if len(self.gene) else np.array([0])
+
+    def value(self, fit: Refit) -> np.ndarray:
+        """Return the number that the goals' influences are the derivative of."""
+        return np.where(self.of_stat, fit.one_sided(self.null), fit.log2fc)
+
     def margin(self, fit: Refit) -> np.ndarray:
         """Return how far past its bound each goal is: positive where it has flipped."""
-        return (
-            self.direction * np.where(self.of_stat, fit.one_sided(self.null), fit.log2fc)
-            - self.bound
-            - CLEARANCE
-        )
+        return self.direction * self.value(fit) - self.bound - CLEARANCE
 
     def reported(self, fit: Refit) -> np.ndarray:
         return np.where(self.of_stat, fit.stat, fit.log2fc)

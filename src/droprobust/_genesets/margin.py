@@ -97,6 +97,6 @@ def _search(
 
 
 def _random_set(linear: Linear, k: int, rng: np.random.Generator) -> Units:
-    """Draw units in proportion to their squared slopes: most cells move nothing."""
+    """Draw units by the fourth power of their slopes' length: most cells move nothing."""
     pull = np.einsum("ug,ug->u", linear.by_unit, linear.by_unit).astype(float) ** 2 + 1e-30
     return as_units(rng.choice(linear.n_units, k, replace=False, p=pull / pull.sum()))

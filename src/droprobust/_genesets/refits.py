@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from droprobust._dropping.enumeration import refit_sets
+from droprobust._dropping.enumeration import SETS_AT_ONCE, refit_sets
 from droprobust._dropping.limits import Limits, all_sets
 from droprobust._model.analysis import Analysis
 from droprobust._model.block import Block, Refit, concatenate, take
@@ -58,7 +58,7 @@ class Refitter:
 
     def every_set(self, size: int) -> list[Units]:
         """Refit without each set of a size, in one pass over the counts."""
-        batches = list(all_sets(self.limits.n_units, size, 128))
+        batches = list(all_sets(self.limits.n_units, size, SETS_AT_ONCE))
         sets = [as_units(units) for batch in batches for units in batch]
         if any(units not in self._known for units in sets):
             by_gene = self.analysis.gather(

@@ -41,7 +41,7 @@ def find_units(stored: Stored, drop_by: str | None) -> Units:
             f"`drop_by={drop_by!r}` has {len(labels.categories):,} levels, and the limit is {MAX_LEVELS:,}. "
             "To drop single cells, leave `drop_by` out."
         )
-    in_group = stored.study.in_group[stored.study.row_of_cell]
+    in_group = stored.study.cell_in_group
     sides = [np.unique(labels.codes[side]) for side in (in_group, ~in_group)]
     sole = {int(side[0]) for side in sides if len(side) == 1}
     if len(sole) == len(labels.categories):

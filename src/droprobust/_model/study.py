@@ -42,6 +42,10 @@ class Study:
     def row_of_cell(self) -> np.ndarray:
         return np.arange(self.n_cells) if self.sample_of_cell is None else self.sample_of_cell
 
+    @property
+    def cell_in_group(self) -> np.ndarray:
+        return self.in_group[self.row_of_cell]
+
     @cached_property
     def basis(self) -> Basis:
         return find_basis(self.design)

@@ -14,7 +14,7 @@ from droprobust._io import parameters
 from droprobust._io.stored import Stored
 from droprobust._io.tables import tidy
 from droprobust._io.units import find_units
-from droprobust._model.block import Block, Refit, take
+from droprobust._model.block import Block, take
 from droprobust.get._summary import FRACTIONS
 
 DEFAULT_LFC_THRESHOLD = 2.0
@@ -81,9 +81,7 @@ def fidelity_df(
     analysis = stored.reopen(find_units(stored, drop_by).unit_of_cell)
     sizes = _sizes(n_dropped, analysis.n_units)
     compare = partial(_compare, goals=goals, sizes=sizes, limits=find_limits(analysis, sizes[-1]))
-    # Where no outcome applies, any block gives empty columns of the right types.
-    visited = np.unique(goals.gene) if len(goals.gene) else np.array([0])
-    found = analysis.gather(compare, visited, "Comparing with refits")
+    found = analysis.gather(compare, goals.genes_to_visit, "Comparing with refits")
     position = np.repeat(stored.tested[goals.gene], len(sizes))
     order = "n_used", "value_before", "change_predicted", "change_refitted", "zero_group_after"
     table = {
@@ -95,11 +93,6 @@ def fidelity_df(
         "gene_position": position,
     }
     return tidy(pd.DataFrame(table))
-
-
-def value_of(goals: Goals, fit: Refit) -> np.ndarray:
-    """Return the number that the goals' influences are the derivative of."""
-    return np.where(goals.of_stat, fit.one_sided(goals.null), fit.log2fc)
 
 
 def _sizes(n_dropped: int | Iterable[int] | None, n_units: int) -> list[int]:
@@ -115,7 +108,7 @@ def _sizes(n_dropped: int | Iterable[int] | None, n_units: int) -> list[int]:
 def _compare(block: Block, goals: Goals, sizes: list[int], limits: Limits) -> dict[str, np.ndarray]:
     goals = goals_of(block, goals)
     base = take(block.refit_all(), goals.gene)
-    before = value_of(goals, base)
+    before = goals.value(base)
     ranking = rank_units(first_order_gains(block, goals, base.beta), limits)
     by_size = []
     for size in sizes:
@@ -127,7 +120,7 @@ def _compare(block: Block, goals: Goals, sizes: list[int], limits: Limits) -> di
                 "n_used": n_used,
                 "value_before": before,
                 "change_predicted": goals.direction * ranking.at(n_used),
-                "change_refitted": np.where(limits.allow(fit), value_of(goals, fit) - before, np.nan),
+                "change_refitted": np.where(limits.allow(fit), goals.value(fit) - before, np.nan),
                 "zero_group_after": fit.zero_group,
             }
         )

@@ -12,7 +12,6 @@ from droprobust._io import parameters
 from droprobust._io.stored import Stored
 from droprobust._io.tables import tidy
 from droprobust._model.block import Block
-from droprobust.get._fidelity import value_of
 from droprobust.get._robustness import cells_to_drop, robustness_df
 
 
@@ -102,12 +101,12 @@ def _follow(
     weights = np.ones((len(weight), block.n_units))
     weights[:, units] = weight[:, None]
     fit = block.refit(np.zeros(len(weight), int), weights, np.arange(len(weight)))
-    refitted = {"value_refitted": value_of(goal, fit), "log2fc": fit.log2fc, "se": fit.se}
+    refitted = {"value_refitted": goal.value(fit), "log2fc": fit.log2fc, "se": fit.se}
     change = goal.direction * gains[0, units].sum(dtype=float)
     return pd.DataFrame(
         {
             "weight": weight,
-            "value_predicted": value_of(goal, base) + (1 - weight) * change,
+            "value_predicted": goal.value(base) + (1 - weight) * change,
             **{name: np.where(limits.allow(fit), values, np.nan) for name, values in refitted.items()},
             "n_dropped": len(units),
         }

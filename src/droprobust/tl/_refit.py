@@ -55,7 +55,7 @@ def refit(
     analysis = stored.reopen()
     rows = slice(None) if genes is None else positions(adata.var_names, genes, "var")
     keep = ~np.isin(stored.cells, positions(adata.obs_names, drop, "obs"))
-    in_group = stored.study.in_group[stored.study.row_of_cell]
+    in_group = stored.study.cell_in_group
     for side, label in (in_group, stored.params["group"]), (~in_group, stored.params["reference"]):
         if not keep[side].any():
             raise ValueError(
