@@ -5,7 +5,7 @@ from cases import cells_case, fitted
 from scipy import optimize, stats
 
 import droprobust as dr
-from droprobust._model.shrinkage import running_median, shrink
+from droprobust._model.glm.shrinkage import running_median, shrink
 
 
 def test_own_dispersion_maximises_the_cox_reid_likelihood():

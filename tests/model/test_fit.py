@@ -7,9 +7,9 @@ from oracle import Oracle
 from scipy import special, stats
 
 import droprobust as dr
-from droprobust._model import kernels
+from droprobust._model.glm import kernels
+from droprobust._model.glm.special import digamma_rise, log1p
 from droprobust._model.significance import adjust
-from droprobust._model.special import digamma_rise, log1p
 
 COVARIATES = ["age", "batch"]
 

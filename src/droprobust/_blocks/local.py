@@ -8,15 +8,16 @@ from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 import numpy as np
+from scipy import sparse
 from tqdm import tqdm
 
-from droprobust._blocks.tiles import Tile
+from droprobust._blocks.tiles import Tile, assemble
 
 Result = TypeVar("Result")
 Item = TypeVar("Item")
 
-# Takes a block's counts, genes × cells and padded with empty genes, and its span of the genes asked for.
-BlockFunction = Callable[[np.ndarray, slice], Result]
+# Takes a block's counts, genes × cells, and its span of the genes asked for.
+BlockFunction = Callable[[sparse.csr_array, slice], Result]
 
 BLOCK_ENTRIES = 2**20
 MAX_THREADS = 16
@@ -46,10 +47,7 @@ def split(span: slice, size: int, multiple: int = 1) -> list[slice]:
 def run_block(
     function: BlockFunction[Result], tiles: Sequence[Tile], n_cells: int, genes: np.ndarray, span: slice
 ) -> tuple[slice, Result]:
-    counts = np.zeros((block_size(n_cells), n_cells))
-    for tile in tiles:
-        tile.fill(counts, genes[span])
-    return span, function(counts, span)
+    return span, function(assemble(tiles, genes[span], n_cells), span)
 
 
 def n_threads() -> int:

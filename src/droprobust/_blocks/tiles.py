@@ -3,6 +3,7 @@
 import tempfile
 import threading
 import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -77,10 +78,26 @@ class Tile:
             self.values[span],
         )
 
-    def fill(self, out: np.ndarray, genes: np.ndarray) -> None:
-        """Write this tile's share of ``genes`` into a genes × cells array."""
-        own = genes - self.first_gene
-        ours = out[:, self.first_cell :]
-        for row in np.flatnonzero((own >= 0) & (own < len(self.pointers) - 1)):
-            span = slice(self.pointers[own[row]], self.pointers[own[row] + 1])
-            ours[row][self.cells[span]] = self.values[span]
+    def select(self, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return how many entries each of ``genes`` (ascending) has here, and their cells and values."""
+        own, last = genes - self.first_gene, len(self.pointers) - 1
+        starts, stops = self.pointers[np.clip(own, 0, last)], self.pointers[np.clip(own + 1, 0, last)]
+        # Neighbouring genes are read as one.
+        gaps = np.flatnonzero(starts[1:] != stops[:-1])
+        spans = list(map(slice, starts[np.append(0, gaps + 1)], stops[np.append(gaps, -1)]))
+        cells, values = (
+            np.concatenate([array[span] for span in spans]) for array in (self.cells, self.values)
+        )
+        return stops - starts, cells.astype(np.int32) + np.int32(self.first_cell), values
+
+
+def assemble(tiles: Sequence[Tile], genes: np.ndarray, n_cells: int) -> sparse.csr_array:
+    """Return genes × cells in float64, with each gene's cells ascending if the tiles do."""
+    pieces = [tile.select(genes) for tile in tiles]
+    lengths, cells, values = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+    by_tile = sparse.csr_array((values, cells, np.append(0, np.cumsum(lengths))), (len(lengths), n_cells))
+    by_gene = (
+        by_tile[np.arange(len(lengths)).reshape(len(tiles), -1).T.ravel()] if len(tiles) > 1 else by_tile
+    )
+    arrays = by_gene.data.astype(float), by_gene.indices, by_gene.indptr[:: len(tiles)].copy()
+    return sparse.csr_array(arrays, (len(genes), n_cells))

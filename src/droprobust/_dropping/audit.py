@@ -7,12 +7,14 @@ import numpy as np
 
 from droprobust._dropping.enumeration import margins, offer_best, refit_singles, try_every_set
 from droprobust._dropping.limits import Limits, enumerable_size
+from droprobust._dropping.line_search import Point
 from droprobust._dropping.outcomes import OUTCOMES, PAIRS, Goals
-from droprobust._dropping.prediction import first_order_gains, rank_units
+from droprobust._dropping.prediction import Ranking, first_order_gains, rank_units
 from droprobust._dropping.search import Flips, replay, search, starting_point
 from droprobust._dropping.singles import Singles, predicted_singles, verified_singles
 from droprobust._model.analysis import Analysis
-from droprobust._model.block import Block, Refit, take
+from droprobust._model.arrays import take
+from droprobust._model.interface import Block, Refit
 
 # Larger sets of cells are stored as their pivots, so that storage does not grow as cells × genes.
 MAX_STORED_CELLS = 16
@@ -67,7 +69,15 @@ def audit(analysis: Analysis, goals: Goals, plan: Plan) -> Findings:
     return analysis.gather(partial(_audit_block, goals=goals, plan=plan), goals.genes_to_visit, label)
 
 
-def replay_goal(
+def rebuild(
+    analysis: Analysis, goal: Goals, n: int, pivots: np.ndarray, limits: Limits
+) -> tuple[np.ndarray, bool]:
+    """Return one goal's set from its recipe, and whether a refit without it flips."""
+    [found] = analysis.map(partial(_replay_block, goal=goal, n=n, pivots=pivots, limits=limits), goal.gene)
+    return found
+
+
+def _replay_block(
     block: Block, goal: Goals, n: int, pivots: np.ndarray, limits: Limits
 ) -> tuple[np.ndarray, bool]:
     return replay(block, goals_of(block, goal), n, pivots, limits)
@@ -79,58 +89,100 @@ def goals_of(block: Block, goals: Goals) -> Goals:
     return own._replace(gene=np.searchsorted(block.positions, own.gene))
 
 
+class _Start(NamedTuple):
+    """A block's goals with nothing dropped, and what the linear prediction says of them."""
+
+    goals: Goals
+    base: Refit  # an entry a gene
+    origin: Point
+    ranking: Ranking
+    watched: np.ndarray  # the goals of significance, whose lone units are counted
+    watched_gains: np.ndarray
+
+    @property
+    def n_predicted(self) -> np.ndarray:
+        k = np.maximum(self.ranking.first_beyond(-self.origin.margin), 1)
+        return np.where(k <= self.ranking.n_useful, k, np.inf)
+
+
+class _Found(NamedTuple):
+    flips: Flips
+    singles: Singles
+    without_each: Refit | None = None  # units × genes
+
+
 def _audit_block(block: Block, goals: Goals, plan: Plan) -> Findings:
-    goals, limits, base = goals_of(block, goals), plan.limits, block.refit_all()
-    every_goal = np.arange(len(goals.gene))
-    origin = starting_point(goals, base)
-    gains = first_order_gains(block, goals, origin.beta)
-    watched = np.flatnonzero(np.isin(goals.outcome, SIGNIFICANCE))
-    watched_gains = gains[watched]
-    ranking = rank_units(gains, limits)
-    k = np.maximum(ranking.first_beyond(-origin.margin), 1)
-    n_predicted = np.where(k <= ranking.n_useful, k, np.inf)
-
-    flips, without_each = Flips.none(len(every_goal), limits.budget), None
+    start = _linearise(block, goals_of(block, goals), plan.limits)
     if not plan.verify:
-        predicted = goals.reported_at(origin.margin + ranking.at(np.minimum(k, limits.budget)))
-        flips = flips._replace(
-            n=n_predicted, value=np.where(np.isinf(n_predicted), np.nan, predicted), units=ranking.units
-        )
-        singles = predicted_singles(watched_gains, take(origin, watched))
+        found = _predict(start, plan.limits)
     elif plan.enumerated:
-        without_each = refit_singles(block, base.beta)
-        fit = take(without_each, (slice(None), goals.gene))
-        offer_best(flips, every_goal, goals, np.arange(limits.n_units)[:, None], fit, limits)
-        margin = margins(goals, fit, limits).T
-        singles = Singles(*np.nonzero(margin[watched] > 0))
-        if plan.enumerated < limits.budget:
-            search(block, goals, origin, ranking, flips, limits)
-            if plan.by_column:
-                exact_gains = (margin - origin.margin[:, None]).astype(np.float32)
-                search(block, goals, origin, rank_units(exact_gains, limits), flips, limits)
-        for size in range(2, plan.enumerated + 1):
-            try_every_set(block, goals, base.beta, size, flips, limits)
+        found = _enumerate_and_search(block, start, plan)
     else:
-        singles, point = verified_singles(
-            block, take(goals, watched), watched_gains, take(origin, watched), limits
-        )
-        flips.offer(watched[singles.goal], point, singles.unit[:, None])
-        search(block, goals, origin, ranking, flips, limits)
+        found = _search(block, start, plan.limits)
+    return _findings(block, start, found, plan)
 
+
+def _linearise(block: Block, goals: Goals, limits: Limits) -> _Start:
+    base = block.refit_all()
+    origin = starting_point(goals, base)
+    gains = first_order_gains(block, goals, origin.state)
+    watched = np.flatnonzero(np.isin(goals.outcome, SIGNIFICANCE))
+    watched_gains = gains[watched]  # before ranking overwrites them
+    return _Start(goals, base, origin, rank_units(gains, limits), watched, watched_gains)
+
+
+def _predict(start: _Start, limits: Limits) -> _Found:
+    n = start.n_predicted
+    margin = start.origin.margin + start.ranking.at(np.minimum(n, limits.budget).astype(int))
+    value = np.where(np.isinf(n), np.nan, start.goals.reported_at(margin))
+    flips = Flips.none(len(n), limits.budget)._replace(n=n, value=value, units=start.ranking.units)
+    return _Found(flips, predicted_singles(start.watched_gains, take(start.origin, start.watched)))
+
+
+def _search(block: Block, start: _Start, limits: Limits) -> _Found:
+    """Refit the single units that come near, and then along the ranking."""
+    flips = Flips.none(len(start.goals.gene), limits.budget)
+    goals, origin = take((start.goals, start.origin), start.watched)
+    singles, point = verified_singles(block, goals, start.watched_gains, origin, limits)
+    flips.offer(start.watched[singles.goal], point, singles.unit[:, None])
+    search(block, start.goals, start.origin, start.ranking, flips, limits)
+    return _Found(flips, singles)
+
+
+def _enumerate_and_search(block: Block, start: _Start, plan: Plan) -> _Found:
+    """Refit without every single unit, search beyond what can be enumerated, and enumerate the rest."""
+    goals, origin, limits = start.goals, start.origin, plan.limits
+    flips = Flips.none(len(goals.gene), limits.budget)
+    without_each = refit_singles(block, start.base.state)
+    fit = take(without_each, (slice(None), goals.gene))
+    offer_best(flips, np.arange(len(goals.gene)), goals, np.arange(limits.n_units)[:, None], fit, limits)
+    margin = margins(goals, fit, limits).T
+    if plan.enumerated < limits.budget:
+        search(block, goals, origin, start.ranking, flips, limits)
+        if plan.by_column:
+            exact_gains = (margin - origin.margin[:, None]).astype(np.float32)
+            search(block, goals, origin, rank_units(exact_gains, limits), flips, limits)
+    for size in range(2, plan.enumerated + 1):
+        try_every_set(block, goals, start.base.state, size, flips, limits)
+    return _Found(flips, Singles(*np.nonzero(margin[start.watched] > 0)), without_each)
+
+
+def _findings(block: Block, start: _Start, found: _Found, plan: Plan) -> Findings:
+    flips, limits = found.flips, plan.limits
     largest_stored = limits.budget if plan.by_column else MAX_STORED_CELLS
     n_stored = np.where(flips.n <= largest_stored, flips.n, 0).astype(np.int32)
     nothing_smaller = np.minimum(flips.n - 1, limits.budget) <= plan.enumerated
     return Findings(
-        n_predicted=n_predicted,
-        n_verified=flips.n if plan.verify else np.full(len(every_goal), np.nan),
+        n_predicted=start.n_predicted,
+        n_verified=flips.n if plan.verify else np.full(len(flips.n), np.nan),
         value_after=flips.value,
         zero_group_after=flips.zero_group,
         exact=nothing_smaller & plan.verify,
         pivots=flips.pivots,
         n_stored=n_stored,
         stored_units=flips.units[np.arange(limits.budget) < n_stored[:, None]],
-        lone_units=singles.unit.astype(np.int32),
-        unit_effects=_unit_effects(block, base, without_each, limits) if plan.by_column else None,
+        lone_units=found.singles.unit.astype(np.int32),
+        unit_effects=_unit_effects(block, start.base, found.without_each, limits) if plan.by_column else None,
     )
 
 

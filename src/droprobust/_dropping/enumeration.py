@@ -2,25 +2,27 @@
 
 import numpy as np
 
-from droprobust._dropping.limits import Limits, all_sets, keep_masks
+from droprobust._dropping.limits import Limits, all_sets
 from droprobust._dropping.line_search import Point
 from droprobust._dropping.outcomes import Goals
 from droprobust._dropping.search import Flips
-from droprobust._model.block import Block, Refit, concatenate, take
+from droprobust._model.arrays import concatenate, take
+from droprobust._model.drops import Drops
+from droprobust._model.interface import Block, Refit, State
 
 SETS_AT_ONCE = 128
 
 
-def refit_sets(block: Block, genes: np.ndarray, start: np.ndarray, sets: np.ndarray) -> Refit:
-    """Refit each of ``genes`` without each of ``sets``. Results are sets × genes, without coefficients."""
+def refit_sets(block: Block, genes: np.ndarray, start: State, sets: np.ndarray) -> Refit:
+    """Refit each of ``genes`` without each of ``sets``. Results are sets × genes, without states."""
     gene, subset = np.tile(genes, len(sets)), np.repeat(np.arange(len(sets)), len(genes))
-    fit = block.refit(gene, keep_masks(block.n_units, sets), subset, start[gene])
+    fit = block.refit(gene, Drops.prefixes(sets)[subset], start[gene])
     return Refit(
-        *(values.reshape(len(sets), len(genes)) for values in fit._replace(beta=np.zeros(len(gene))))
+        *(values.reshape(len(sets), len(genes)) for values in fit._replace(state=np.zeros(len(gene))))
     )
 
 
-def refit_singles(block: Block, start: np.ndarray) -> Refit:
+def refit_singles(block: Block, start: State) -> Refit:
     """Refit every gene without each unit in turn: units × genes."""
     genes = np.arange(len(block))
     return concatenate(
@@ -40,13 +42,11 @@ def offer_best(
     margin = margins(goals, fit, limits)
     best = margin.argmax(axis=0), np.arange(len(index))
     k = np.full(len(index), sets.shape[1])
-    point = Point(k, margin[best], fit.beta[best], goals.reported(fit)[best], fit.zero_group[best])
+    point = Point(k, margin[best], fit.state[best], goals.reported(fit)[best], fit.zero_group[best])
     flips.offer(index, point, sets[best[0]])
 
 
-def try_every_set(
-    block: Block, goals: Goals, start: np.ndarray, size: int, flips: Flips, limits: Limits
-) -> None:
+def try_every_set(block: Block, goals: Goals, start: State, size: int, flips: Flips, limits: Limits) -> None:
     """Improve ``flips`` with every set of ``size``, for the goals that have none as small."""
     for sets in all_sets(block.n_units, size, SETS_AT_ONCE):
         index = np.flatnonzero(flips.n > size)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from droprobust._model.analysis import Analysis
-from droprobust._model.block import Refit
+from droprobust._model.interface import Refit
 
 # Trying every set is cheap up to this many sets, and this many rows refitted: some ten seconds.
 MAX_SETS = 12_000
@@ -43,15 +43,15 @@ def budget_of(fraction: float, n_units: int) -> int:
 
 
 def find_limits(analysis: Analysis, budget: int) -> Limits:
-    study, unit_of_cell = analysis.study, analysis.unit_of_cell
-    within_samples = analysis.n_units == study.n_cells > study.n_rows
-    stratum_of_cell = study.row_of_cell if within_samples else study.cell_in_group.astype(int)
+    unit_of_cell, n_rows = analysis.unit_of_cell, int(analysis.row_of_cell.max()) + 1
+    within_samples = analysis.n_units == len(unit_of_cell) > n_rows
+    stratum_of_cell = analysis.row_of_cell if within_samples else analysis.cell_in_group.astype(int)
     strata = [
         np.unique(unit_of_cell[stratum_of_cell == stratum]) for stratum in range(stratum_of_cell.max() + 1)
     ]
     small = [units for units in strata if len(units) <= budget]
-    in_group = np.bincount(unit_of_cell, study.cell_in_group - 0.5) > 0
-    return Limits(budget, analysis.n_units, small, study.n_rows if within_samples else 0, in_group)
+    in_group = np.bincount(unit_of_cell, analysis.cell_in_group - 0.5) > 0
+    return Limits(budget, analysis.n_units, small, n_rows if within_samples else 0, in_group)
 
 
 def enumerable_size(analysis: Analysis, budget: int) -> int:
@@ -59,7 +59,7 @@ def enumerable_size(analysis: Analysis, budget: int) -> int:
     n_sets = 0
     for size in range(1, budget + 1):
         n_sets += math.comb(analysis.n_units, size)
-        if n_sets > MAX_SETS or n_sets * analysis.n_genes * analysis.refit_cost > MAX_WORK:
+        if n_sets > MAX_SETS or n_sets * analysis.n_genes * analysis.test.refit_cost > MAX_WORK:
             return size - 1
     return budget
 
@@ -69,12 +69,3 @@ def all_sets(n_units: int, size: int, at_once: int) -> Iterator[np.ndarray]:
     sets = combinations(range(n_units), size)
     while batch := list(islice(sets, at_once)):
         yield np.array(batch)
-
-
-def keep_masks(n_units: int, units: np.ndarray, n_dropped: np.ndarray | None = None) -> np.ndarray:
-    """Return weights that drop the first ``n_dropped`` of each row of ``units``, by default all."""
-    keep = np.ones((len(units), n_units), bool)
-    counts = np.full(len(units), units.shape[1]) if n_dropped is None else n_dropped
-    rows, ranks = np.nonzero(np.arange(counts.max(initial=0)) < counts[:, None])
-    keep[rows, units[rows, ranks]] = False
-    return keep

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from droprobust._messages import unknown
-from droprobust._model.block import Refit
+from droprobust._model.interface import Refit
 
 # A flip must clear its bound by this much, so that anyone's refit agrees.
 CLEARANCE = 1e-6

@@ -6,7 +6,9 @@ import numpy as np
 
 from droprobust._dropping.limits import Limits
 from droprobust._dropping.outcomes import Goals
-from droprobust._model.block import LN2, Block
+from droprobust._model.arrays import take
+from droprobust._model.drops import Drops
+from droprobust._model.interface import LN2, Block, State
 
 
 class Ranking(NamedTuple):
@@ -16,43 +18,34 @@ class Ranking(NamedTuple):
     progress: np.ndarray  # goals × (budget + 1)
     n_useful: np.ndarray  # beyond this many, units no longer help
 
-    def first_beyond(self, gap: np.ndarray) -> np.ndarray:
+    def first_beyond(self, gap: np.ndarray, goals: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the first k whose progress exceeds ``gap``, or budget + 1."""
-        return (self.progress <= gap[:, None]).sum(axis=1)
+        return (self.progress[goals] <= gap[:, None]).sum(axis=1)
 
     def at(self, k: np.ndarray) -> np.ndarray:
         return self.progress[np.arange(len(k)), k]
 
 
-def first_order_gains(
-    block: Block, goals: Goals, optimum: np.ndarray, keep: np.ndarray | None = None
-) -> np.ndarray:
-    """Return goals × units: the rise of the margin when a unit is dropped, at weights ``keep`` or 1."""
-    if keep is not None:
-        influence = block.influence(
-            goals.gene, keep, np.arange(len(keep)), optimum, goals.of_stat, goals.null
-        )
+def first_order_gains(block: Block, goals: Goals, state: State, without: Drops | None = None) -> np.ndarray:
+    """Return goals × units: the rise of the margin when a unit is dropped, beyond any in ``without``."""
+    if without is not None:
+        influence = block.influence(goals.gene, without, state, goals.of_stat, goals.null)
     else:
         # A gene's goals share two derivatives, or three under a null effect.
         kinds = 4 * goals.gene + goals.of_stat * (2 + np.sign(goals.null).astype(int))
         _, first, source = np.unique(kinds, return_index=True, return_inverse=True)
-        subset = np.zeros(len(first), int)
-        influence = block.influence(
-            goals.gene[first],
-            block.everything,
-            subset,
-            optimum[first],
-            goals.of_stat[first],
-            goals.null[first],
-        )[source]
+        own = take(goals, first)
+        influence = block.influence(own.gene, Drops.nothing(len(first)), state[first], own.of_stat, own.null)[
+            source
+        ]
     influence *= -goals.direction.astype(np.float32)[:, None]
     return influence
 
 
-def rank_units(gains: np.ndarray, limits: Limits, keep: np.ndarray | None = None) -> Ranking:
-    """Rank by float32 ``gains``, overwriting them. Units that ``keep`` drops come first, with no gain."""
-    if keep is not None:
-        gains[~keep] = np.inf
+def rank_units(gains: np.ndarray, limits: Limits, without: Drops | None = None) -> Ranking:
+    """Rank by float32 ``gains``, overwriting them. Units in ``without`` come first, with no gain."""
+    if without is not None:
+        gains[without.pairs()] = np.inf
     limits.protect(gains)
     # Positive floats sort as their bits do. With the unit in the low bits, ties always break one way.
     keys = np.empty((*gains.shape, 2), np.int32)

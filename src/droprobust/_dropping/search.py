@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from droprobust._dropping.limits import Limits, keep_masks
+from droprobust._dropping.limits import Limits
 from droprobust._dropping.line_search import Point, probe, shortest_prefix
 from droprobust._dropping.outcomes import Goals
 from droprobust._dropping.prediction import Ranking, first_order_gains, rank_units
-from droprobust._model.block import Block, Refit, take
+from droprobust._model.arrays import take
+from droprobust._model.drops import Drops
+from droprobust._model.interface import Block, Refit, State
 
 MAX_PIVOTS = 4
 # The share of the way to its bound that a goal must be predicted to go, to be worth a refit.
@@ -58,7 +60,7 @@ class Flips(NamedTuple):
 def starting_point(goals: Goals, base: Refit) -> Point:
     fit = take(base, goals.gene)
     return Point(
-        np.zeros(len(goals.gene), int), goals.margin(fit), fit.beta, goals.reported(fit), fit.zero_group
+        np.zeros(len(goals.gene), int), goals.margin(fit), fit.state, goals.reported(fit), fit.zero_group
     )
 
 
@@ -84,7 +86,7 @@ def search(block: Block, goals: Goals, origin: Point, ranking: Ranking, flips: F
             return
         index, goals, base, pivots, ranking = take((index, goals, base, pivots, ranking), again)
         pivots[:, n_pivots] = pivot[again]
-        origin, ranking = _rank_again(block, goals, base.beta, ranking, pivots[:, n_pivots], limits)
+        origin, ranking = _rank_again(block, goals, base.state, ranking, pivots[:, n_pivots], limits)
         flips.offer(index, origin, ranking.units, pivots)
         index, goals, base, pivots, ranking, origin = take(
             (index, goals, base, pivots, ranking, origin), origin.margin <= 0
@@ -92,19 +94,19 @@ def search(block: Block, goals: Goals, origin: Point, ranking: Ranking, flips: F
 
 
 def _rank_again(
-    block: Block, goals: Goals, start: np.ndarray, ranking: Ranking, pivot: np.ndarray, limits: Limits
+    block: Block, goals: Goals, start: State, ranking: Ranking, pivot: np.ndarray, limits: Limits
 ) -> tuple[Point, Ranking]:
-    keep = keep_masks(limits.n_units, ranking.units, pivot)
-    point = probe(block, goals, keep, pivot.astype(int), start, limits)
-    return point, rank_units(first_order_gains(block, goals, point.beta, keep), limits, keep)
+    without = Drops.prefixes(ranking.units, pivot)
+    point = probe(block, goals, without, start, limits)
+    return point, rank_units(first_order_gains(block, goals, point.state, without), limits, without)
 
 
 def replay(block: Block, goal: Goals, n: int, pivots: np.ndarray, limits: Limits) -> tuple[np.ndarray, bool]:
     """Rebuild one goal's set, and say whether a refit without it flips."""
-    start = starting_point(goal, block.refit_all()).beta
+    start = starting_point(goal, block.refit_all()).state
     ranking = rank_units(first_order_gains(block, goal, start), limits)
     for pivot in pivots[pivots > 0]:
         _, ranking = _rank_again(block, goal, start, ranking, np.array([pivot]), limits)
     units = ranking.units[:, :n]
-    point = probe(block, goal, keep_masks(limits.n_units, units), np.array([n]), start, limits)
+    point = probe(block, goal, Drops.prefixes(units), start, limits)
     return units[0], bool(point.margin[0] > 0)

@@ -7,7 +7,7 @@ import numpy as np
 from droprobust._genesets.enrichment import Collection, Standings
 from droprobust._genesets.linear import Gates, Linear
 from droprobust._genesets.refits import Refitter, Results, Units
-from droprobust._model.block import concatenate, take
+from droprobust._model.arrays import concatenate, take
 from droprobust._model.significance import Threshold, adjust
 
 DIRECTIONS = {"up": 1, "down": -1}
@@ -40,9 +40,9 @@ class Contest:
         self.refitter, self.collection, self.threshold, self.n_top = refitter, collection, threshold, n_top
         base, n_genes = refitter.base, refitter.analysis.n_genes
         self._cutoffs = threshold.cutoff(np.arange(n_genes + 1), n_genes)
-        n_significant = (adjust(threshold.pvalues(base.stat)) <= threshold.fdr).sum()
+        n_significant = threshold.significant(base.stat).sum()
         self.gates = Gates(
-            sign, refitter.analysis.study.lfc_null, min_lfc, base.se, self._cutoffs[n_significant]
+            sign, refitter.analysis.test.lfc_null, min_lfc, base.se, self._cutoffs[n_significant]
         )
         self.targets = self._exact_targets(refitter.without([()]))[0]
         self.base = self.standings_without(())
@@ -120,8 +120,6 @@ class Contest:
         return (values[:, :, 0] >= self.cutoffs_at(values)[:, None]) & (values[:, :, 1:] >= 0).all(axis=2)
 
     def _exact_targets(self, results: Results) -> np.ndarray:
-        significant = np.stack(
-            [adjust(self.threshold.pvalues(stat)) <= self.threshold.fdr for stat in results.stat]
-        )
+        significant = np.stack([self.threshold.significant(stat) for stat in results.stat])
         effect = self.gates.sign * results.log2fc
         return significant & (effect > 0) & (effect >= self.gates.min_lfc)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
+from droprobust._model.significance import adjust
+
 
 def log_pvalues(overlap: np.ndarray, size: np.ndarray, n_targets: np.ndarray, n_genes: int) -> np.ndarray:
     """Return log P(X ≥ overlap) for the overlap X of a set with as many genes drawn at random.
@@ -47,6 +49,14 @@ class Standings(NamedTuple):
     overlap: np.ndarray
     log_pval: np.ndarray
     rank: np.ndarray  # from 1, by p and then by name
+
+    @property
+    def pval(self) -> np.ndarray:
+        return np.exp(self.log_pval)
+
+    @property
+    def padj(self) -> np.ndarray:
+        return adjust(self.pval)
 
 
 class Collection(NamedTuple):

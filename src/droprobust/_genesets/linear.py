@@ -7,8 +7,10 @@ import numpy as np
 
 from droprobust._dropping.limits import Limits
 from droprobust._dropping.prediction import rank_units
-from droprobust._genesets.refits import Refitter, Units, indicator, weights_without
-from droprobust._model.block import Block, Refit, concatenate, take
+from droprobust._genesets.refits import Refitter, Units, indicator
+from droprobust._model.arrays import concatenate, take
+from droprobust._model.drops import Drops
+from droprobust._model.interface import Block, Refit
 
 # Refits often move a gene further than predicted.
 LENIENCE = 1.25
@@ -102,9 +104,8 @@ def relinearise(linear: Linear, refitter: Refitter, gates: Gates, anchor: Units,
     """Make the prediction exact and tangent at ``anchor``, for the movable genes marked in ``which``."""
     if not which.any():
         return linear
-    keep = weights_without(linear.n_units, [anchor])
     values, slopes = refitter.analysis.gather(
-        partial(_tangents, gates=gates, keep=keep), linear.movable.genes[which]
+        partial(_tangents, gates=gates, without=Drops.of_sets([anchor])), linear.movable.genes[which]
     )
     usable = np.isfinite(slopes).all(axis=(1, 2))
     movable = linear.movable._replace(
@@ -116,9 +117,9 @@ def relinearise(linear: Linear, refitter: Refitter, gates: Gates, anchor: Units,
     return Linear(linear.resting, movable)
 
 
-def _tangents(block: Block, gates: Gates, keep: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    fit = block.refit_all(keep[0])
-    arguments = np.arange(len(block)), keep, np.zeros(len(block), int), fit.beta
+def _tangents(block: Block, gates: Gates, without: Drops) -> tuple[np.ndarray, np.ndarray]:
+    fit = block.refit_all(without)
+    arguments = np.arange(len(block)), without.repeated(len(block)), fit.state
     slopes = [block.influence(*arguments, True, gates.sign * gates.lfc_null)]
     if gates.min_lfc:
         slopes.append(block.influence(*arguments, False) / gates.se[block.positions, None].astype(np.float32))
@@ -128,7 +129,7 @@ def _tangents(block: Block, gates: Gates, keep: np.ndarray) -> tuple[np.ndarray,
 
 
 def _movable_genes(block: Block, gates: Gates, limits: Limits) -> Movable:
-    values, slopes = _tangents(block, gates, block.everything)
+    values, slopes = _tangents(block, gates, Drops.nothing())
     excess = values - gates.bars
     passes = excess >= 0
     is_target = passes.all(axis=1, keepdims=True)

@@ -7,7 +7,7 @@ from droprobust._genesets.linear import Linear
 from droprobust._genesets.margin import N_STEPS, N_SWAPS
 from droprobust._genesets.refits import Units
 from droprobust._genesets.relaxation import Relaxation, hard_lead, ousting
-from droprobust._model.block import take
+from droprobust._model.arrays import take
 
 MAX_SCREENED = 8
 

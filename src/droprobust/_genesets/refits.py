@@ -10,7 +10,9 @@ from scipy import sparse
 from droprobust._dropping.enumeration import SETS_AT_ONCE, refit_sets
 from droprobust._dropping.limits import Limits, all_sets
 from droprobust._model.analysis import Analysis
-from droprobust._model.block import Block, Refit, concatenate, take
+from droprobust._model.arrays import concatenate, take
+from droprobust._model.drops import Drops
+from droprobust._model.interface import Block, Refit, State
 
 Units = tuple[int, ...]  # ascending
 
@@ -24,10 +26,6 @@ def indicator(sets: list[Units], n_units: int) -> sparse.csr_array:
     pointers = np.cumsum([0, *map(len, sets)])
     units = np.fromiter(chain.from_iterable(sets), int, pointers[-1])
     return sparse.csr_array((np.ones(len(units), np.float32), units, pointers), (len(sets), n_units))
-
-
-def weights_without(n_units: int, sets: list[Units]) -> np.ndarray:
-    return ~indicator(sets, n_units).astype(bool).toarray()
 
 
 class Results(NamedTuple):
@@ -69,8 +67,7 @@ class Refitter:
 
     def some_genes(self, sets: list[Units], wanted: np.ndarray) -> Refit:
         """Refit the pairs marked in ``wanted``, sets × genes; results are in the order of ``np.nonzero``."""
-        weights = weights_without(self.limits.n_units, sets)
-        run = partial(_refit_pairs, weights=weights, wanted=wanted, start=self.base.beta)
+        run = partial(_refit_pairs, without=Drops.of_sets(sets), wanted=wanted, start=self.base.state)
         subset, fit = self.analysis.gather(run, np.flatnonzero(wanted.any(axis=0)))
         return take(fit, np.argsort(subset, kind="stable"))
 
@@ -84,14 +81,12 @@ class Refitter:
             self._known[units] = take(results, slice(row, row + 1))
 
 
-def _refit_pairs(
-    block: Block, weights: np.ndarray, wanted: np.ndarray, start: np.ndarray
-) -> tuple[np.ndarray, Refit]:
+def _refit_pairs(block: Block, without: Drops, wanted: np.ndarray, start: State) -> tuple[np.ndarray, Refit]:
     subset, gene = np.nonzero(wanted[:, block.positions])
-    return subset, block.refit(gene, weights, subset, start[block.positions[gene]])
+    return subset, block.refit(gene, without[subset], start[block.positions[gene]])
 
 
 def _refit_batches(block: Block, batches: list[np.ndarray]) -> Refit:
-    start = block.refit_all().beta
+    start = block.refit_all().state
     fit = concatenate([refit_sets(block, np.arange(len(block)), start, sets) for sets in batches])
     return Refit(*(values.T for values in fit))

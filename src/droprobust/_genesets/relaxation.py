@@ -13,7 +13,7 @@ from scipy import sparse, special
 from droprobust._genesets.contest import Contest
 from droprobust._genesets.linear import Linear
 from droprobust._genesets.refits import Units, as_units, indicator
-from droprobust._model.block import take
+from droprobust._model.arrays import take
 
 WIDEST, NARROWEST = 0.5, 0.05
 STEP = 0.15

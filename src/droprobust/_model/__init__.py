@@ -1,1 +1,1 @@
-"""The negative binomial model, its tests and their derivatives: arrays in, arrays out."""
+"""What a search may ask of a test, and beneath that the tests themselves."""

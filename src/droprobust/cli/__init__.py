@@ -14,7 +14,7 @@ import anndata as ad
 import pandas as pd
 
 import droprobust as dr
-from droprobust._io.columns import column
+from droprobust._input.columns import column
 from droprobust._messages import logger
 from droprobust.cli._flags import (
     BUNDLED_SETS,

@@ -10,8 +10,8 @@ import droprobust as dr
 from droprobust._dropping.outcomes import OUTCOMES, PAIRS, select_outcomes
 from droprobust._genesets.audit import METHODS
 from droprobust._genesets.contest import DIRECTIONS
-from droprobust._io import parameters
-from droprobust._model.statistics import TESTS
+from droprobust._input import parameters
+from droprobust._model.glm.statistics import TESTS
 
 Options = dict[str, Any]
 

@@ -12,8 +12,8 @@ import pandas as pd
 import droprobust as dr
 from droprobust._dropping.outcomes import PAIRS, select_outcomes
 from droprobust._genesets.contest import DIRECTIONS
-from droprobust._io.tables import to_tsv
 from droprobust.cli._flags import Options, units_to_drop
+from droprobust.get._tables import to_tsv
 
 # Each output's file name, and what makes its table or draws its figure.
 Outputs = dict[str, Callable[..., Any]]

@@ -2,10 +2,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._io.columns import annotations
-from droprobust._io.stored import Stored
-from droprobust._io.tables import tidy
-from droprobust._model.block import Block
+from droprobust._input.columns import annotations
+from droprobust._model.interface import Block
+from droprobust._store.slots import n_flips_slot
+from droprobust._store.stored import Stored
+from droprobust.get._tables import tidy
 
 
 def cells_df(adata: AnnData, gene: str | int | None = None, *, key: str = "dr") -> pd.DataFrame:
@@ -44,14 +45,13 @@ def cells_df(adata: AnnData, gene: str | int | None = None, *, key: str = "dr") 
     """
     stored = Stored.read(adata, key)
     stored.require_same_cells()
-    model, obs = stored.record["model"], annotations(adata, "obs")
-    in_group = model["in_group"][model.get("sample_of_cell", slice(None))]
+    obs, (_, n_flips) = annotations(adata, "obs"), n_flips_slot(key)
     columns = {
         "cell_position": stored.cells,
-        "group": np.where(in_group, stored.params["group"], stored.params["reference"]),
+        "group": np.where(stored.cell_in_group, stored.params["group"], stored.params["reference"]),
     }
-    if f"{key}_n_flips" in obs:
-        columns["n_flips"] = obs[f"{key}_n_flips"].to_numpy()[stored.cells]
+    if n_flips in obs:
+        columns["n_flips"] = obs[n_flips].to_numpy()[stored.cells]
     if gene is not None:
         columns |= _gene_columns(stored, gene)
     return tidy(pd.DataFrame(columns, adata.obs_names[stored.cells].rename("cell")))
@@ -60,14 +60,11 @@ def cells_df(adata: AnnData, gene: str | int | None = None, *, key: str = "dr") 
 def _gene_columns(stored: Stored, gene: str | int) -> dict[str, np.ndarray]:
     if not np.isscalar(gene):
         raise ValueError("Name one gene. For many, use `dr.tl.influence`.")
-    tested, analysis, study = stored.among_tested(gene), stored.reopen(), stored.study
-    [(_, count)] = analysis.counts.map(_first_gene, analysis.columns[tested])
+    tested, analysis = stored.among_tested(gene), stored.reopen()
     of_lfc, of_stat = analysis.gather(Block.influences, tested)
-    size = study.exposure * (study.sizes / study.row_exposure)[study.row_of_cell]
-    if study.sample_of_cell is not None:
-        size = size / np.exp(np.log(size).mean())
-    return {"count": count, "size_factor": size, "influence_lfc": of_lfc[0], "influence_stat": of_stat[0]}
-
-
-def _first_gene(counts: np.ndarray, _span: slice) -> np.ndarray:
-    return counts[0]
+    return {
+        "count": analysis.counts_of(tested)[0],
+        "size_factor": stored.study.cell_sizes,
+        "influence_lfc": of_lfc[0],
+        "influence_stat": of_stat[0],
+    }

@@ -1,8 +1,8 @@
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._io.stored import Stored
-from droprobust._io.tables import tidy
+from droprobust._store.stored import Stored
+from droprobust.get._tables import tidy
 
 
 def de_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:

@@ -1,21 +1,18 @@
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._dropping.audit import goals_of
-from droprobust._dropping.limits import Limits, budget_of, find_limits, keep_masks
-from droprobust._dropping.outcomes import OUTCOMES, Goals, select_outcomes
-from droprobust._dropping.prediction import first_order_gains, rank_units
-from droprobust._io import parameters
-from droprobust._io.stored import Stored
-from droprobust._io.tables import tidy
-from droprobust._io.units import find_units
-from droprobust._model.block import Block, take
+from droprobust._dropping.fidelity import compare_by_size
+from droprobust._dropping.limits import budget_of
+from droprobust._dropping.outcomes import OUTCOMES, select_outcomes
+from droprobust._input import parameters
+from droprobust._store.flips import StoredFlips
+from droprobust._store.stored import Stored
 from droprobust.get._summary import FRACTIONS
+from droprobust.get._tables import tidy
 
 DEFAULT_LFC_THRESHOLD = 2.0
 
@@ -75,13 +72,12 @@ def fidelity_df(
     True
     """
     stored = Stored.read(adata, key)
-    audit = stored.find("robustness", drop_by)
-    threshold = DEFAULT_LFC_THRESHOLD if audit is None else audit["params"]["lfc_threshold"]
+    audit = StoredFlips.find(stored, drop_by)
+    threshold = DEFAULT_LFC_THRESHOLD if audit is None else audit.settings["lfc_threshold"]
     goals = stored.goals(select_outcomes(outcome), np.sort(stored.among_tested(genes)), threshold)
-    analysis = stored.reopen(find_units(stored, drop_by).unit_of_cell)
+    analysis = stored.reopen(stored.units(drop_by).unit_of_cell)
     sizes = _sizes(n_dropped, analysis.n_units)
-    compare = partial(_compare, goals=goals, sizes=sizes, limits=find_limits(analysis, sizes[-1]))
-    found = analysis.gather(compare, goals.genes_to_visit, "Comparing with refits")
+    found = compare_by_size(analysis, goals, sizes)
     position = np.repeat(stored.tested[goals.gene], len(sizes))
     order = "n_used", "value_before", "change_predicted", "change_refitted", "zero_group_after"
     table = {
@@ -103,25 +99,3 @@ def _sizes(n_dropped: int | Iterable[int] | None, n_units: int) -> list[int]:
     if not sizes or sizes[-1] >= n_units:
         raise ValueError(f"`n_dropped` must hold at least one count, each below {n_units:,}; not {sizes}.")
     return sizes
-
-
-def _compare(block: Block, goals: Goals, sizes: list[int], limits: Limits) -> dict[str, np.ndarray]:
-    goals = goals_of(block, goals)
-    base = take(block.refit_all(), goals.gene)
-    before = goals.value(base)
-    ranking = rank_units(first_order_gains(block, goals, base.beta), limits)
-    by_size = []
-    for size in sizes:
-        n_used = np.minimum(size, ranking.n_useful)
-        keep = keep_masks(limits.n_units, ranking.units, n_used)
-        fit = block.refit(goals.gene, keep, np.arange(len(keep)), base.beta)
-        by_size.append(
-            {
-                "n_used": n_used,
-                "value_before": before,
-                "change_predicted": goals.direction * ranking.at(n_used),
-                "change_refitted": np.where(limits.allow(fit), goals.value(fit) - before, np.nan),
-                "zero_group_after": fit.zero_group,
-            }
-        )
-    return {name: np.column_stack([found[name] for found in by_size]).ravel() for name in by_size[0]}

@@ -1,16 +1,11 @@
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._io.gsea_results import STATUS_NOTES
-from droprobust._io.stored import Stored
-from droprobust._io.tables import tidy
-from droprobust._io.units import cells_of, name_sets, split_sets
 from droprobust._messages import unknown
-from droprobust._model.significance import adjust
+from droprobust._store.gene_sets import STATUS_NOTES, StoredGeneSets
+from droprobust._store.stored import Stored
+from droprobust.get._tables import tidy
 
 
 def _require_ranking(table: pd.DataFrame, direction: str) -> None:
@@ -23,8 +18,8 @@ def _require_ranking(table: pd.DataFrame, direction: str) -> None:
         raise ValueError(f"Direction {direction!r}: {STATUS_NOTES['no_targets']}.")
 
 
-def _row(entry: Mapping[str, Any], direction: str, k: int) -> int:
-    table = entry["table"]
+def search_row(entry: StoredGeneSets, direction: str, k: int) -> int:
+    table = entry.searches
     _require_ranking(table, direction)
     rows = np.flatnonzero((table["direction"] == direction) & (table["k"] == k))
     if not len(rows):
@@ -72,10 +67,10 @@ def gsea_df(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> p
     >>> dr.get.gsea_df(adata)[["direction", "k", "status"]].to_numpy().tolist()
     [['up', 2, 'ok']]
     """
-    entry = Stored.read(adata, key).results("gsea", drop_by)
-    table = entry["table"].reset_index(drop=True)
+    entry = StoredGeneSets.read(Stored.read(adata, key), drop_by)
+    table = entry.searches
     if drop_by is not None:
-        table["dropped"] = name_sets(entry, split_sets(entry["units"], table["n_dropped"]))
+        table["dropped"] = entry.name_sets(entry.search_units)
     return tidy(table)
 
 
@@ -112,29 +107,14 @@ def gsea_ranks(
     >>> dr.get.gsea_ranks(adata, "up", 2)["rank"].head(3).tolist()
     [1, 2, 3]
     """
-    entry = Stored.read(adata, key).results("gsea", drop_by)
-    row, columns = _row(entry, direction, k), {"size": entry["sizes"]}
-    for suffix, standings in ("", entry["before"]), ("_after", entry["after"]):
-        pval = np.exp(standings["log_pval"][row])
-        own = {
-            "rank": standings["rank"][row],
-            "pval": pval,
-            "padj": adjust(pval),
-            "overlap": standings["overlap"][row],
-        }
-        columns |= {name + suffix: values for name, values in own.items()}
-    order = [
-        "rank",
-        "rank_after",
-        "pval",
-        "pval_after",
-        "padj",
-        "padj_after",
-        "size",
-        "overlap",
-        "overlap_after",
-    ]
-    return tidy(pd.DataFrame(columns, pd.Index(entry["names"], name="gene_set"))[order].sort_values("rank"))
+    entry = StoredGeneSets.read(Stored.read(adata, key), drop_by)
+    before, after = entry.standings(search_row(entry, direction, k))
+    columns: dict[str, np.ndarray] = {}
+    for name in "rank", "pval", "padj", "overlap":
+        columns |= {name: getattr(before, name), f"{name}_after": getattr(after, name)}
+    table = pd.DataFrame(columns, entry.sizes.index)
+    table.insert(table.columns.get_loc("overlap"), "size", entry.sizes)
+    return tidy(table.sort_values("rank"))
 
 
 def gsea_cells(
@@ -177,10 +157,9 @@ def gsea_cells(
     >>> len(dr.get.gsea_cells(adata, "up", 2)) <= 2
     True
     """
-    stored = Stored.read(adata, key)
-    entry = stored.results("gsea", drop_by)
-    units = split_sets(entry["units"], entry["table"]["n_dropped"])[_row(entry, direction, k)]
-    return cells_of(stored, entry, units, as_positions=as_positions)
+    entry = StoredGeneSets.read(Stored.read(adata, key), drop_by)
+    units = entry.search_units[search_row(entry, direction, k)]
+    return entry.cells_of(units, as_positions=as_positions)
 
 
 def gsea_sets_df(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> pd.DataFrame:
@@ -212,14 +191,11 @@ def gsea_sets_df(adata: AnnData, *, drop_by: str | None = None, key: str = "dr")
     >>> dr.get.gsea_sets_df(adata)["rank"].tolist()
     [1, 2, 3]
     """
-    entry = Stored.read(adata, key).results("gsea", drop_by)
-    table = entry["top_sets"].reset_index(drop=True)
-    table["gene_set"] = entry["names"][table["gene_set"].to_numpy()]
-    table.insert(4, "fraction", table["n_verified"] / entry["params"]["n_units"])
+    entry = StoredGeneSets.read(Stored.read(adata, key), drop_by)
+    table = entry.top_sets
+    table.insert(4, "fraction", table["n_verified"] / entry.n_units)
     if drop_by is not None:
-        table["dropped"] = pd.Series(
-            name_sets(entry, split_sets(entry["top_set_units"], table["n_verified"])), dtype=object
-        )
+        table["dropped"] = entry.name_sets(entry.top_set_units)
     return tidy(table)
 
 
@@ -269,18 +245,17 @@ def gsea_set_cells(
     >>> bool(len(dr.get.gsea_set_cells(adata, "up", weakest["gene_set"])) == weakest["n_verified"])
     True
     """
-    stored = Stored.read(adata, key)
-    entry = stored.results("gsea", drop_by)
-    _require_ranking(entry["table"], direction)
-    table = gsea_sets_df(adata, drop_by=drop_by, key=key)
+    entry = StoredGeneSets.read(Stored.read(adata, key), drop_by)
+    _require_ranking(entry.searches, direction)
+    table = entry.top_sets
     top = table[table["direction"] == direction]
     rows = top.index[top["gene_set"] == gene_set]
     if rows.empty:
         raise ValueError(unknown("top gene set", gene_set, top["gene_set"]))
-    units = split_sets(entry["top_set_units"], table["n_verified"])[rows[0]]
+    units = entry.top_set_units[rows[0]]
     if not len(units):
         raise ValueError(
-            f"No flip found for {gene_set!r} within k={entry['table']['k'].max()}. To look further, raise "
+            f"No flip found for {gene_set!r} within k={entry.searches['k'].max()}. To look further, raise "
             "`k`."
         )
-    return cells_of(stored, entry, units, as_positions=as_positions)
+    return entry.cells_of(units, as_positions=as_positions)

@@ -1,15 +1,12 @@
-from functools import partial
-
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from droprobust._genesets.contest import DIRECTIONS
-from droprobust._io.stored import Stored
-from droprobust._io.tables import tidy
-from droprobust._model.block import Block
-from droprobust._model.significance import adjust
-from droprobust.get._gsea import gsea_cells
+from droprobust._genesets.genes import shifts_without
+from droprobust._store.gene_sets import StoredGeneSets
+from droprobust._store.stored import Stored
+from droprobust.get._gsea import search_row
+from droprobust.get._tables import tidy
 
 
 def gsea_genes_df(
@@ -54,31 +51,9 @@ def gsea_genes_df(
     True
     """
     stored = Stored.read(adata, key)
-    entry = stored.results("gsea", drop_by)
-    cells = gsea_cells(adata, direction, k, drop_by=drop_by, as_positions=True, key=key)
-    analysis = stored.reopen(entry.get("unit_of_cell"))
-    keep = np.ones(analysis.n_units, bool)
-    keep[analysis.unit_of_cell[np.isin(stored.cells, cells)]] = False
-    predicted, refitted = analysis.gather(partial(_predict_and_refit, keep=keep), label="Refitting")
-    genes, sign = stored.de.iloc[stored.tested], DIRECTIONS[direction]
-    columns: dict[str, np.ndarray] = {}
-    results = {"": genes[["log2fc", "stat"]].to_numpy(), "_predicted": predicted, "_after": refitted}
-    for suffix, values in results.items():
-        log2fc, stat = values.T
-        significant = adjust(stored.threshold.pvalues(stat)) <= stored.threshold.fdr
-        target = significant & (sign * stat > 0) & (sign * log2fc >= entry["params"]["min_lfc"])
-        rank = np.lexsort((-sign * log2fc, -sign * stat, ~target)).argsort() + 1
-        own = {"log2fc": log2fc, "stat": stat, "target": target, "rank": rank}
-        columns |= {name + suffix: column for name, column in own.items()}
+    entry = StoredGeneSets.read(stored, drop_by)
+    units = entry.search_units[search_row(entry, direction, k)]
+    analysis, genes = stored.reopen(entry.units.unit_of_cell), stored.de.iloc[stored.tested]
+    fitted, min_lfc = genes[["log2fc", "stat"]].to_numpy(), entry.settings["min_lfc"]
+    columns = shifts_without(analysis, fitted, units, stored.threshold, DIRECTIONS[direction], min_lfc)
     return tidy(pd.DataFrame(columns, genes.index.rename("gene")))
-
-
-def _predict_and_refit(block: Block, keep: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return two arrays of genes × (log2fc, stat)."""
-    base, fit = block.refit_all(), block.refit_all(keep)
-    arguments = np.arange(len(block)), block.everything, np.zeros(len(block), int), base.beta
-    null = np.sign(base.log2fc) * block.lfc_null
-    log2fc = base.log2fc - block.influence(*arguments, False)[:, ~keep].sum(axis=1)
-    stat = base.one_sided(null) - block.influence(*arguments, True, null)[:, ~keep].sum(axis=1)
-    predicted = np.column_stack([log2fc, np.where(stat * null < 0, 0, stat)])
-    return predicted, np.where(fit.converged[:, None], np.column_stack([fit.log2fc, fit.stat]), np.nan)

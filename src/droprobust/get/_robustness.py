@@ -1,23 +1,19 @@
-from collections.abc import Iterable, Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._dropping.audit import replay_goal
-from droprobust._dropping.limits import find_limits
 from droprobust._dropping.outcomes import select_outcomes
-from droprobust._io.parameters import names
-from droprobust._io.stored import Stored
-from droprobust._io.tables import tidy
-from droprobust._io.units import cells_of, name_sets, split_sets
+from droprobust._input.parameters import names
 from droprobust._messages import examples
+from droprobust._store.flips import StoredFlips
+from droprobust._store.stored import Stored
+from droprobust.get._tables import tidy
 
 
-def _rows_of(entry: Mapping[str, Any], outcome: str | Iterable[str] | None) -> np.ndarray:
-    audited = list(entry["params"]["outcomes"])
+def _rows_of(entry: StoredFlips, outcome: str | Iterable[str] | None) -> np.ndarray:
+    audited = entry.outcomes
     wanted = audited if outcome is None else names("outcome", outcome)
     for name in wanted:
         if not set(select_outcomes(name)) & set(audited):
@@ -25,11 +21,24 @@ def _rows_of(entry: Mapping[str, Any], outcome: str | Iterable[str] | None) -> n
                 f"The outcome {name!r} was not audited, only {examples(audited, len(audited))}. "
                 "Run `dr.tl.drop_robustness` again with it among the `outcomes`."
             )
-    return entry["table"]["outcome"].isin(select_outcomes(wanted)).to_numpy()
+    return entry.table["outcome"].isin(select_outcomes(wanted)).to_numpy()
 
 
-def _counts(entry: Mapping[str, Any]) -> np.ndarray:
-    return entry["table"]["n_verified" if entry["params"]["verify"] else "n_predicted"].to_numpy()
+def row_of(entry: StoredFlips, gene: str | int, outcome: str) -> int:
+    """Find one gene's row for one outcome, or for the one of a pair that applies."""
+    if not np.isscalar(gene) or not isinstance(outcome, str):
+        raise ValueError("Name one gene and one outcome, and call again for each other.")
+    table, stored = entry.table, entry.stored
+    own = table["gene"].to_numpy() == stored.tested[stored.among_tested(gene)[0]]
+    rows = np.flatnonzero(own & _rows_of(entry, outcome))
+    if not len(rows):
+        others = (
+            f"Those that do: {examples(table['outcome'][own])}."
+            if own.any()
+            else "Or the gene was not audited."
+        )
+        raise ValueError(f"The outcome {outcome!r} does not apply to {gene!r}. {others}")
+    return int(rows[0])
 
 
 def robustness_df(
@@ -80,24 +89,22 @@ def robustness_df(
     1.0
     """
     stored = Stored.read(adata, key)
-    entry = stored.results("robustness", drop_by)
-    found = entry["table"].reset_index(drop=True)
+    entry = StoredFlips.read(stored, drop_by)
+    found = entry.table
     genes = stored.de.iloc[found["gene"].to_numpy()]
     of_stat = found["outcome"].astype(str).str.endswith("significance")
     table = pd.DataFrame(
         {
             "gene": genes.index,
             **found[["outcome", "n_predicted", "n_verified"]],
-            "fraction": _counts(entry) / entry["params"]["n_units"],
+            "fraction": found["n"] / entry.n_units,
             "value_before": np.where(of_stat, genes["stat"], genes["log2fc"]),
             **found[["value_after", "zero_group_after", "exact"]],
             "gene_position": found["gene"],
         }
     )
     if drop_by is not None:
-        table["dropped"] = pd.Series(
-            name_sets(entry, split_sets(entry["units"], found["n_stored"])), dtype=object
-        )
+        table["dropped"] = entry.named_sets()
     return tidy(table[_rows_of(entry, outcome)].reset_index(drop=True))
 
 
@@ -149,48 +156,14 @@ def cells_to_drop(
     >>> len(dr.get.cells_to_drop(adata, gene, "flip_sign"))
     2
     """
-    stored = Stored.read(adata, key)
-    entry = stored.results("robustness", drop_by)
-    if not np.isscalar(gene) or not isinstance(outcome, str):
-        raise ValueError("`cells_to_drop` takes one gene and one outcome. Call it for each.")
-    table, among_tested = entry["table"], stored.among_tested(gene)
-    own = table["gene"].to_numpy() == stored.tested[among_tested[0]]
-    rows = np.flatnonzero(own & _rows_of(entry, outcome))
-    if not len(rows):
-        others = (
-            f"Those that do: {examples(table['outcome'][own])}."
-            if own.any()
-            else "Or the gene was not audited."
-        )
-        raise ValueError(f"The outcome {outcome!r} does not apply to {gene!r}. {others}")
-    row = rows[0]
-    n = _counts(entry)[row]
-    if np.isinf(n):
+    entry = StoredFlips.read(Stored.read(adata, key), drop_by)
+    row = row_of(entry, gene, outcome)
+    if np.isinf(entry.table["n"].iloc[row]):
         raise ValueError(
-            f"No flip found for {outcome!r} of {gene!r} with up to {entry['params']['budget']} dropped. "
+            f"No flip found for {outcome!r} of {gene!r} with up to {entry.budget} dropped. "
             "To look further, raise `max_fraction` in `dr.tl.drop_robustness`."
         )
-    if table["n_stored"].iloc[row]:
-        start = int(table["n_stored"].iloc[:row].sum())
-        units = entry["units"][start : start + int(n)]
-    else:
-        units = _rebuild(stored, entry, row, among_tested, int(n))
-    return cells_of(stored, entry, units, as_positions=as_positions)
-
-
-def _rebuild(stored: Stored, entry: Mapping[str, Any], row: int, gene: np.ndarray, n: int) -> np.ndarray:
-    analysis, params = stored.reopen(), entry["params"]
-    goal = stored.goals([entry["table"]["outcome"].iloc[row]], gene, params["lfc_threshold"])
-    limits = find_limits(analysis, int(params["budget"]))
-    [(units, flips)] = analysis.map(
-        partial(replay_goal, goal=goal, n=n, pivots=entry["pivots"][row], limits=limits), gene
-    )
-    if params["verify"] and not flips:
-        raise RuntimeError(
-            "Rounding on this machine gives another set, which does not flip. Run `dr.tl.drop_robustness` "
-            "again."
-        )
-    return units
+    return entry.cells_of(entry.units_of(row), as_positions=as_positions)
 
 
 def donor_df(adata: AnnData, drop_by: str, *, key: str = "dr") -> pd.DataFrame:
@@ -230,17 +203,17 @@ def donor_df(adata: AnnData, drop_by: str, *, key: str = "dr") -> pd.DataFrame:
     stored = Stored.read(adata, key)
     if drop_by is None:
         raise ValueError("`drop_by` must name the `obs` column that `dr.tl.drop_robustness` dropped by.")
-    entry = stored.results("robustness", drop_by)
-    effects, levels = entry["unit_effects"], entry["levels"]
-    position = np.repeat(effects["gene"], len(levels))
+    entry = StoredFlips.read(stored, drop_by)
+    (audited, effects), levels = entry.unit_effects, np.asarray(entry.units.levels)
+    position = np.repeat(audited, len(levels))
     genes = stored.de.iloc[position]
     table = pd.DataFrame(
         {
             "gene": genes.index,
-            "level": np.tile(levels, len(effects["gene"])),
-            **{name: effects[name].ravel() for name in ("influence_lfc", "influence_stat")},
+            "level": np.tile(levels, len(audited)),
+            **{name: getattr(effects, name).ravel() for name in ("influence_lfc", "influence_stat")},
             **{name: genes[name].to_numpy() for name in ("log2fc", "stat", "significant")},
-            **{name: effects[name].ravel() for name in ("log2fc_after", "stat_after")},
+            **{name: getattr(effects, name).ravel() for name in ("log2fc_after", "stat_after")},
         }
     )
     same_way = np.where(table["log2fc"] < 0, -1, 1) * table["stat_after"]

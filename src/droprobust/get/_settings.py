@@ -3,7 +3,9 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from droprobust._io.stored import STEPS, Stored
+from droprobust._store.flips import StoredFlips
+from droprobust._store.gene_sets import StoredGeneSets
+from droprobust._store.stored import Stored, plain
 
 
 def settings(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> dict[str, Any]:
@@ -32,18 +34,12 @@ def settings(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> 
     'control'
     """
     stored = Stored.read(adata, key)
-    steps = {
-        step: _plain(entry["params"]) for step in STEPS if (entry := stored.find(step, drop_by)) is not None
-    }
+    entries = (kind.find(stored, drop_by) for kind in (StoredFlips, StoredGeneSets))
     return {
-        **_plain(stored.params),
+        **plain(stored.params),
         "n_cells": len(stored.cells),
-        "n_rows": len(stored.record["model"]["design"]),
+        "n_rows": stored.n_rows,
         "stat_cutoff": stored.cutoff,
         "pval_cutoff": float(stored.threshold.pvalues(np.array(stored.cutoff))),
-        **steps,
+        **{entry.STEP: entry.settings for entry in entries if entry is not None},
     }
-
-
-def _plain(params: Any) -> dict[str, Any]:
-    return {name: np.asarray(value).tolist() for name, value in params.items()}

@@ -5,8 +5,9 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust._dropping.limits import count_of
-from droprobust._io.parameters import names
-from droprobust._io.stored import Stored, stored_keys
+from droprobust._input.parameters import names
+from droprobust._store.flips import StoredFlips
+from droprobust._store.stored import Stored, stored_keys
 
 FRACTIONS = {"0.5%": 0.005, "1%": 0.01, "2%": 0.02}
 
@@ -38,19 +39,18 @@ def summary(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> p
     >>> dr.get.summary(adata).columns.tolist()
     ['results', '1 cell', '0.5%', '1%', '2%', 'within budget', 'no flip found', 'budget', 'basis']
     """
-    entry = Stored.read(adata, key).results("robustness", drop_by)
-    params, table = entry["params"], entry["table"]
-    basis, budget = "verified" if params["verify"] else "predicted", int(params["budget"])
+    entry = StoredFlips.read(Stored.read(adata, key), drop_by)
+    table, budget, basis = entry.table, entry.budget, "verified" if entry.verified else "predicted"
     if drop_by is None:
         sizes = {
             "1 cell": 1,
-            **{label: count_of(share, params["n_units"]) for label, share in FRACTIONS.items()},
+            **{label: count_of(share, entry.n_units) for label, share in FRACTIONS.items()},
         }
     else:
         sizes = {f"{size} {drop_by}": size for size in (1, 2, 3)}
     rows = {}
-    for outcome in params["outcomes"]:
-        n = table[f"n_{basis}"][table["outcome"] == outcome]
+    for outcome in entry.outcomes:
+        n = table["n"][table["outcome"] == outcome]
         rows[str(outcome)] = {
             "results": len(n),
             **{label: (n <= size).sum() if size <= budget else np.nan for label, size in sizes.items()},
@@ -92,7 +92,7 @@ def compare(adata: AnnData, keys: Iterable[str] | None = None, *, drop_by: str |
         keys = [
             key
             for key in stored_keys(adata)
-            if Stored.read(adata, key).find("robustness", drop_by) is not None
+            if StoredFlips.find(Stored.read(adata, key), drop_by) is not None
         ]
     tables = {key: summary(adata, drop_by=drop_by, key=key) for key in names("keys", keys)}
     if not tables:

@@ -1,12 +1,11 @@
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import special
 
-from droprobust._io.stored import Stored
-from droprobust._io.tables import tidy
-from droprobust._model.significance import Threshold
+from droprobust._store.flips import StoredFlips
+from droprobust._store.stored import Stored
 from droprobust.get._robustness import robustness_df
+from droprobust.get._tables import tidy
 
 
 def volcano_df(
@@ -50,27 +49,13 @@ def volcano_df(
         raise ValueError(f"`outcome` must be the name of one outcome or of a pair, not {outcome!r}.")
     stored = Stored.read(adata, key)
     flips = robustness_df(adata, outcome, drop_by=drop_by, key=key)
-    verified = stored.results("robustness", drop_by)["params"]["verify"]
+    verified = StoredFlips.read(stored, drop_by).verified
     n_to_flip = np.full(len(stored.de), np.nan)
     n_to_flip[flips["gene_position"].to_numpy()] = flips["n_verified" if verified else "n_predicted"]
     genes = stored.de.iloc[stored.tested]
     table = genes[["log2fc", "significant"]].assign(
-        neg_log10_pval=-log_pvalues(genes["stat"].to_numpy(), stored.threshold) / np.log(10),
+        neg_log10_pval=-stored.threshold.log_pvalues(genes["stat"].to_numpy()) / np.log(10),
         n_to_flip=n_to_flip[stored.tested],
         gene_position=stored.tested,
     )
     return tidy(table.rename_axis("gene"))
-
-
-def log_pvalues(stat: np.ndarray, threshold: Threshold) -> np.ndarray:
-    df = threshold.df
-    if np.isinf(df):
-        return np.log(2) + special.log_ndtr(-np.abs(stat))
-    pval = threshold.pvalues(stat)
-    underflows = pval < np.finfo(float).tiny
-    logs, ratio = np.log(np.where(underflows, 1, pval)), stat[underflows] ** 2 / df
-    # The leading term of the t distribution's tail, off by about 1 / stat² in the log.
-    logs[underflows] = (
-        (np.log1p(1 / ratio) - df * np.log1p(ratio)) / 2 - np.log(df / 2) - special.betaln(df / 2, 0.5)
-    )
-    return logs

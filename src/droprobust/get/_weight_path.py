@@ -1,18 +1,13 @@
-from functools import partial
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._dropping.audit import goals_of
-from droprobust._dropping.limits import Limits, find_limits
-from droprobust._dropping.outcomes import Goals
-from droprobust._dropping.prediction import first_order_gains, rank_units
-from droprobust._io import parameters
-from droprobust._io.stored import Stored
-from droprobust._io.tables import tidy
-from droprobust._model.block import Block
-from droprobust.get._robustness import cells_to_drop, robustness_df
+from droprobust._dropping.fidelity import follow_weights
+from droprobust._input import parameters
+from droprobust._store.flips import StoredFlips
+from droprobust._store.stored import Stored
+from droprobust.get._robustness import row_of
+from droprobust.get._tables import tidy
 
 
 def weight_path_df(
@@ -67,47 +62,16 @@ def weight_path_df(
     True
     """
     stored = Stored.read(adata, key)
-    entry = stored.results("robustness", drop_by)
-    if np.ndim(gene) or not isinstance(outcome, str):
-        raise ValueError("Name one gene and one outcome.")
+    entry = StoredFlips.read(stored, drop_by)
     weight = np.linspace(1, 0, parameters.whole_number("n_steps", n_steps, 1) + 1)
-    tested = stored.among_tested(gene)
-    rows = robustness_df(adata, outcome, drop_by=drop_by, key=key)
-    rows = rows[rows["gene_position"] == stored.tested[tested[0]]]
-    if rows.empty:
-        raise ValueError(
-            f"The outcome {outcome!r} does not apply to {gene!r}, or the gene was not audited. "
-            "`dr.get.robustness_df` lists the outcomes of each gene."
-        )
-    row, analysis, units = rows.iloc[0], stored.reopen(entry.get("unit_of_cell")), None
-    if np.isfinite(row["fraction"]):
-        cells = cells_to_drop(adata, gene, outcome, drop_by=drop_by, as_positions=True, key=key)
-        units = np.unique(analysis.unit_of_cell[np.isin(stored.cells, cells)])
-    goal = stored.goals([row["outcome"]], tested, entry["params"]["lfc_threshold"])
-    limits = find_limits(analysis, int(entry["params"]["budget"]))
-    [path] = analysis.map(partial(_follow, goal=goal, units=units, weight=weight, limits=limits), tested)
-    constant = {"gene": row["gene"], "outcome": row["outcome"], "flip_found": units is not None}
-    return tidy(path.assign(bound=(goal.direction * goal.bound)[0], **constant))
-
-
-def _follow(
-    block: Block, goal: Goals, units: np.ndarray | None, weight: np.ndarray, limits: Limits
-) -> pd.DataFrame:
-    goal, base = goals_of(block, goal), block.refit_all()
-    gains = first_order_gains(block, goal, base.beta)
-    if units is None:
-        ranking = rank_units(gains.copy(), limits)
-        units = ranking.units[0, : ranking.n_useful[0]]
-    weights = np.ones((len(weight), block.n_units))
-    weights[:, units] = weight[:, None]
-    fit = block.refit(np.zeros(len(weight), int), weights, np.arange(len(weight)))
-    refitted = {"value_refitted": goal.value(fit), "log2fc": fit.log2fc, "se": fit.se}
-    change = goal.direction * gains[0, units].sum(dtype=float)
-    return pd.DataFrame(
-        {
-            "weight": weight,
-            "value_predicted": goal.value(base) + (1 - weight) * change,
-            **{name: np.where(limits.allow(fit), values, np.nan) for name, values in refitted.items()},
-            "n_dropped": len(units),
-        }
-    )
+    row = row_of(entry, gene, outcome)
+    found, goal = entry.table.iloc[row], entry.goal(row)
+    units = entry.units_of(row) if np.isfinite(found["n"]) else None
+    path = follow_weights(stored.reopen(entry.units.unit_of_cell), goal, units, weight, entry.budget)
+    constant = {
+        "bound": (goal.direction * goal.bound)[0],
+        "gene": stored.de.index[found["gene"]],
+        "outcome": found["outcome"],
+        "flip_found": units is not None,
+    }
+    return tidy(pd.DataFrame(path | constant))

@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust import get
-from droprobust._io import parameters
+from droprobust._input import parameters
 from droprobust._messages import unknown
 from droprobust.pl import _canvas as canvas
 from droprobust.pl import _text as text

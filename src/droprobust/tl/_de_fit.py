@@ -5,16 +5,16 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from droprobust._io import slots
-from droprobust._io.arguments import Request
-from droprobust._io.de_table import de_table, rank_genes_groups
-from droprobust._io.request import Prepared, prepare
-from droprobust._io.stored import check_new_key, new_record
+from droprobust._input.arguments import Request
+from droprobust._input.request import Prepared, prepare
 from droprobust._messages import logger, warn
-from droprobust._model.fit import fit_study
-from droprobust._model.layout import SizeFunction
+from droprobust._model.glm.fit import fit_study
+from droprobust._model.glm.layout import SizeFunction
+from droprobust._model.glm.statistics import MIN_ROWS_FOR_SANDWICH
 from droprobust._model.significance import Threshold
-from droprobust._model.statistics import MIN_ROWS_FOR_SANDWICH
+from droprobust._store import slots
+from droprobust._store.de_table import de_table
+from droprobust._store.stored import check_new_key, fit_writes
 
 
 def de_fit(
@@ -137,15 +137,7 @@ def de_fit(
     prepared = prepare(adata, request)
     table, beta, df = fit_prepared(adata.var_names, prepared)
     _report(prepared, table)
-    coefficients = np.full((adata.n_vars, beta.shape[1]), np.nan)
-    coefficients[(table["status"] == "ok").to_numpy()] = beta
-    columns = slots.as_keys(prepared.coefficients, adata.var_names.name)
-    writes = {
-        ("uns", key_added): new_record(prepared, table, beta, df),
-        ("uns", f"{key_added}_rank_genes_groups"): rank_genes_groups(table, prepared.params),
-        ("varm", f"{key_added}_coef"): pd.DataFrame(coefficients, adata.var_names.copy(), columns),
-    }
-    return slots.commit(adata, writes, slots.later_slots(key_added), copy=copy)
+    return slots.commit(adata, fit_writes(adata, key_added, prepared, table, beta, df), copy=copy)
 
 
 def fit_prepared(names: pd.Index, prepared: Prepared) -> tuple[pd.DataFrame, np.ndarray, float]:
@@ -157,7 +149,7 @@ def fit_prepared(names: pd.Index, prepared: Prepared) -> tuple[pd.DataFrame, np.
             "No gene converged. Check the scale of `size_factors` and `dispersion`, or simplify the design."
         )
     table = de_table(names, prepared.status, fit, dispersions, Threshold(prepared.params["fdr"], df))
-    return table, fit.beta[fit.converged, 0] @ study.basis.to_user.T, df
+    return table, fit.state[fit.converged, 0] @ study.basis.to_user.T, df
 
 
 def _report(prepared: Prepared, table: pd.DataFrame) -> None:

@@ -2,16 +2,15 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
-from droprobust._dropping.audit import SIGNIFICANCE, audit, plan_audit
+from droprobust._dropping.audit import audit, plan_audit
 from droprobust._dropping.limits import budget_of, find_limits
-from droprobust._dropping.outcomes import OUTCOMES, select_outcomes
-from droprobust._io import parameters, slots
-from droprobust._io.stored import Stored
-from droprobust._io.units import find_units
-from droprobust._model.block import take
+from droprobust._dropping.outcomes import select_outcomes
+from droprobust._input import parameters
+from droprobust._store import slots
+from droprobust._store.flips import StoredFlips
+from droprobust._store.stored import Stored
 
 # Two float32 influences and two float64 refits, held twice while blocks are joined.
 BYTES_PER_GENE_AND_LEVEL = 48
@@ -84,7 +83,7 @@ def drop_robustness(
         "verify": parameters.flag("verify", verify),
     }
     goals = stored.goals(names, np.sort(stored.among_tested(genes)), lfc_threshold)
-    units = find_units(stored, drop_by)
+    units = stored.units(drop_by)
     if units.levels is not None:
         n_genes, n_levels = len(np.unique(goals.gene)), len(units.levels)
         parameters.require_memory(
@@ -98,21 +97,4 @@ def drop_robustness(
         analysis, find_limits(analysis, params["budget"]), verify=verify, by_column=drop_by is not None
     )
     found = audit(analysis, goals, plan)
-
-    per_goal = ("n_predicted", "n_verified", "value_after", "zero_group_after", "exact", "n_stored")
-    table = pd.DataFrame(
-        {
-            "gene": stored.tested[goals.gene],
-            "outcome": pd.Categorical.from_codes(goals.outcome, list(OUTCOMES)),
-            **{name: getattr(found, name) for name in per_goal},
-        }
-    )
-    entry = units.entry(params, table=table, pivots=found.pivots, units=found.stored_units)
-    writes: dict[slots.Slot, Any] = {}
-    if found.unit_effects is not None:
-        audited = stored.tested[np.unique(goals.gene)]
-        entry["unit_effects"] = {"gene": audited, **take(found.unit_effects, slice(len(audited)))._asdict()}
-    elif any(list(OUTCOMES).index(name) in SIGNIFICANCE for name in names):
-        writes["obs", f"{key}_n_flips"] = np.bincount(stored.cells[found.lone_units], minlength=adata.n_obs)
-    writes["uns", key] = stored.with_results("robustness", entry)
-    return slots.commit(adata, writes, [("obs", f"{key}_n_flips")] if drop_by is None else [], copy=copy)
+    return slots.commit(adata, StoredFlips.writes(stored, units, params, goals, found), copy=copy)

@@ -12,13 +12,13 @@ from droprobust._genesets.audit import METHODS, audit_top_sets
 from droprobust._genesets.contest import DIRECTIONS, Contest
 from droprobust._genesets.enrichment import Collection
 from droprobust._genesets.refits import Refitter
-from droprobust._io import parameters, slots
-from droprobust._io.columns import annotations, column
-from droprobust._io.gene_matching import GeneSets, match_gene_sets
-from droprobust._io.gsea_results import STATUS_NOTES, gsea_results
-from droprobust._io.stored import Stored
-from droprobust._io.units import find_units
+from droprobust._input import parameters
+from droprobust._input.columns import annotations, column
 from droprobust._messages import warn
+from droprobust._set_files.gene_matching import GeneSets, match_gene_sets
+from droprobust._store import slots
+from droprobust._store.gene_sets import STATUS_NOTES, StoredGeneSets
+from droprobust._store.stored import Stored
 
 DEFAULT_FRACTIONS = (0.0025, 0.005, 0.01, 0.02)
 
@@ -110,7 +110,7 @@ def gsea_robustness(
     }
     if rng is not None and not isinstance(rng, np.random.Generator):
         parameters.whole_number("rng", rng)
-    units = find_units(stored, drop_by)
+    units = stored.units(drop_by)
     analysis = stored.reopen(units.unit_of_cell)
     budgets = _budgets(k, analysis.n_units, "cells" if drop_by is None else f"levels of {drop_by!r}")
     names = adata.var_names[stored.tested]
@@ -150,8 +150,8 @@ def gsea_robustness(
                 on_progress=bar.update,
             )
             results[direction] = contest, verdict
-    entry = units.entry(params, **gsea_results(matched.names, collection.sizes, budgets, results))
-    return slots.commit(adata, {("uns", key): stored.with_results("gsea", entry)}, copy=copy)
+    writes = StoredGeneSets.writes(stored, units, params, matched.names, collection.sizes, budgets, results)
+    return slots.commit(adata, writes, copy=copy)
 
 
 def _budgets(k: int | Iterable[int] | None, n_units: int, noun: str) -> list[int]:

@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._io import slots
-from droprobust._io.influence_matrices import Placement, as_frames, as_layers, write_store
-from droprobust._io.stored import Stored
-from droprobust._model.block import Block
+from droprobust._model.interface import Block
+from droprobust._store import slots
+from droprobust._store.influence_matrices import Placement, as_frames, as_layers, write_store
+from droprobust._store.stored import Stored
 
 
 def influence(

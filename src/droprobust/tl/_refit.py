@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._io import parameters
-from droprobust._io.arguments import Request
-from droprobust._io.columns import positions
-from droprobust._io.de_table import de_table
-from droprobust._io.request import prepare
-from droprobust._io.sizes import recall_function
-from droprobust._io.stored import Stored
-from droprobust._io.tables import tidy
+from droprobust._input import parameters
+from droprobust._input.columns import positions
+from droprobust._input.request import prepare
+from droprobust._model.drops import Drops
+from droprobust._store.de_table import de_table
+from droprobust._store.stored import Stored
+from droprobust.get._tables import tidy
 from droprobust.tl._de_fit import fit_prepared
 
 
@@ -55,7 +54,7 @@ def refit(
     analysis = stored.reopen()
     rows = slice(None) if genes is None else positions(adata.var_names, genes, "var")
     keep = ~np.isin(stored.cells, positions(adata.obs_names, drop, "obs"))
-    in_group = stored.study.cell_in_group
+    in_group = stored.cell_in_group
     for side, label in (in_group, stored.params["group"]), (~in_group, stored.params["reference"]):
         if not keep[side].any():
             raise ValueError(
@@ -64,43 +63,13 @@ def refit(
     status = np.array(stored.de["status"], object)
     if reestimate:
         del analysis  # it has checked the input, and holds counts that are about to be read again
-        prepared = prepare(adata, _request_again(stored, keep))
+        prepared = prepare(adata, stored.request_again(keep))
         prepared = prepared._replace(status=np.where(status == "ok", prepared.status, status))
         return tidy(fit_prepared(adata.var_names, prepared)[0].iloc[rows])
-    fit = analysis.refit(keep, "Refitting")
+    fit = analysis.refit(Drops.of_sets([np.flatnonzero(~keep)]), "Refitting")
     if not fit.estimable.all():
         raise ValueError(
             "Without these cells the effect is confounded with a covariate and cannot be estimated. Drop "
             "fewer."
         )
     return tidy(de_table(adata.var_names, status, fit, stored.dispersions, stored.threshold).iloc[rows])
-
-
-def _request_again(stored: Stored, keep: np.ndarray) -> Request:
-    params, model, adata = stored.params, stored.record["model"], stored.adata
-    size_factors: Any = "normed_sum"
-    if "size_function" in params:
-        size_factors = recall_function(params["size_function"])
-    elif "given_sizes" in model:
-        size_factors = np.ones(adata.n_obs)
-        size_factors[stored.cells] = model["given_sizes"]
-    weights = {
-        name: weight
-        for name, weight in zip(model["coefficient_names"], model["contrast"], strict=True)
-        if weight
-    }
-    required = ("groupby", "group", "pseudocount", "test", "fdr", "lfc_null", "allow_fractional", "bulk")
-    optional = ("design", "pseudobulk", "layer", "covariates")
-    same: dict[str, Any] = {name: params[name] for name in required} | {
-        name: params.get(name) for name in optional
-    }
-    return Request(
-        **same,
-        reference=None if params["against_rest"] else params["reference"],
-        contrast=weights if params["contrast"] == "given" else None,
-        mask_obs=np.isin(np.arange(adata.n_obs), stored.cells[keep]),
-        mask_var=(stored.de["status"] == "ok").to_numpy(),
-        min_cells=0,
-        size_factors=size_factors,
-        dispersion=stored.de["dispersion"].to_numpy() if params["dispersion"] == "given" else None,
-    )

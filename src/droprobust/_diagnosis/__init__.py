@@ -1,0 +1,1 @@
+"""Which results deserve a look, and what the cells behind them share."""

@@ -1,0 +1,1 @@
+"""AnnData and arguments to a study: counts, cells, design and sizes."""

@@ -1,0 +1,151 @@
+"""Columns of ``obs`` and ``var``, masks, and cells or genes asked for by name or position."""
+
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from droprobust._messages import examples, unknown
+
+Axis = Literal["obs", "var"]
+NOUNS = {"obs": "cell", "var": "gene"}
+
+
+def annotations(adata: AnnData, axis: Axis) -> pd.DataFrame:
+    """Return ``obs`` or ``var`` as a DataFrame, reading it if it is lazy."""
+    table = getattr(adata, axis)
+    return table if isinstance(table, pd.DataFrame) else table.to_memory()
+
+
+def column(table: pd.DataFrame, name: object, axis: Axis = "obs") -> pd.Series:
+    if not isinstance(name, str) or name not in table.columns:
+        raise ValueError(unknown(f"`{axis}` column", name, table.columns))
+    if isinstance(table[name], pd.DataFrame):
+        raise ValueError(f"`{axis}` has more than one column named {name!r}. Rename all but one.")
+    return table[name]
+
+
+def is_numeric(values: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(values.dtype) and not pd.api.types.is_bool_dtype(values.dtype)
+
+
+def as_floats(values: pd.Series) -> np.ndarray:
+    return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def as_labels(values: pd.Series) -> pd.Categorical:
+    """Return the values as text, with the levels that occur in category order, or else sorted."""
+    try:
+        categorical = pd.Categorical(values).remove_unused_categories()
+    except TypeError as error:
+        raise ValueError(
+            f"The column {values.name!r} holds lists or other objects, not labels. Convert it to text."
+        ) from error
+    merged, levels = pd.factorize(np.array([str(level) for level in categorical.categories], object))
+    codes = np.append(merged, -1)[categorical.codes]
+    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
+
+
+def require_complete(values: pd.Series, name: str) -> None:
+    missing = ~np.isfinite(as_floats(values)) if is_numeric(values) else values.isna().to_numpy()
+    if missing.any():
+        raise ValueError(
+            f"`obs[{name!r}]` is missing or infinite for {missing.sum():,} cells, such as "
+            f"{examples(values.index[missing], 3)}. Fill it in, or leave those cells out with `mask_obs`."
+        )
+
+
+def per_item(table: pd.DataFrame, value: Any, argument: str, axis: Axis) -> pd.Series:
+    """Return an argument that is a column's name, or has a value for each cell or gene."""
+    if isinstance(value, str):
+        return column(table, value, axis)
+    if np.ndim(value) != 1 or len(value) != len(table):
+        raise ValueError(
+            f"`{argument}` must name a column of `{axis}` or hold one value for each of the {len(table):,} "
+            f"{NOUNS[axis]}s, but has shape {np.shape(value)}."
+        )
+    if not isinstance(value, pd.Series):
+        return pd.Series(
+            value if isinstance(value, pd.api.extensions.ExtensionArray) else np.asarray(value), table.index
+        )
+    if isinstance(value.index, pd.RangeIndex) or value.index.equals(table.index):
+        return value.set_axis(table.index)
+    if value.index.is_unique and table.index.isin(value.index).all():
+        return value.reindex(table.index)
+    raise ValueError(
+        f"The index of `{argument}` is not `{axis}_names`. Align it, or pass `.to_numpy()` to go by position."
+    )
+
+
+def mask(table: pd.DataFrame, value: Any, argument: str, axis: Axis) -> np.ndarray:
+    if value is None:
+        return np.ones(len(table), bool)
+    values = per_item(table, value, argument, axis)
+    if values.isna().any() or pd.api.types.infer_dtype(values.astype(object)) != "boolean":
+        raise ValueError(
+            f"`{argument}` must be True or False for every {NOUNS[axis]}, but holds "
+            f"{examples(values.unique())}. Pass a comparison, such as `adata.{axis}[column] == value`."
+        )
+    return values.to_numpy(dtype=bool, copy=True)
+
+
+def positions(names: pd.Index, wanted: Any, axis: Axis) -> np.ndarray:
+    """Find cells or genes given as names, integer positions or a mask: in the order asked, each once."""
+    noun = NOUNS[axis]
+    given = [wanted] if np.isscalar(wanted) else wanted
+    if not isinstance(given, Iterable) or getattr(given, "ndim", 1) != 1:
+        raise ValueError(f"Give {noun}s as names, positions or a mask, with one dimension; not {wanted!r}.")
+    items = np.fromiter(given, object)
+    kind = pd.api.types.infer_dtype(items) if len(items) else "integer"
+    if kind == "boolean":
+        flags = given if isinstance(given, pd.Series) else items
+        return np.flatnonzero(mask(pd.DataFrame(index=names), flags, "mask", axis))
+    if kind == "integer":
+        found = np.asarray(items, int)
+        if len(found) == len(names) > 2 and np.isin(found, (0, 1)).all():
+            raise ValueError(
+                f"There is a number for each {noun}, but only 0 and 1, which would be read as positions. "
+                "For a mask, convert it with `.astype(bool)`."
+            )
+        outside = (found < 0) | (found >= len(names))
+        if outside.any():
+            raise ValueError(
+                f"There is no {noun} at position {found[outside][0]}: they run from 0 to {len(names) - 1}."
+            )
+        return pd.unique(found)
+    asked = pd.Index(items, dtype=object).unique()
+    found, missing = pd.Index(names, dtype=object).get_indexer_non_unique(asked)
+    if len(missing):
+        raise ValueError(unknown(noun, asked[missing[0]], names))
+    if len(found) > len(asked):
+        name = names[found][names[found].duplicated()][0]
+        raise ValueError(
+            f"The {noun} name {name!r} is ambiguous: it stands at positions "
+            f"{np.flatnonzero(names == name).tolist()}. Pass a position instead, or call "
+            f"`{axis}_names_make_unique()` and fit again."
+        )
+    return found
+
+
+def descriptive_columns(obs: pd.DataFrame) -> list[str]:
+    """List the columns that could say what some cells share: not identifiers, nor our own results."""
+
+    def is_descriptive(name: object, values: pd.Series) -> bool:
+        if not isinstance(name, str) or name.endswith("_n_flips"):
+            return False
+        return is_numeric(values) or (
+            all(map(pd.api.types.is_scalar, values)) and values.nunique() <= len(values) / 2
+        )
+
+    return [name for name, values in obs.items() if is_descriptive(name, values)]
+
+
+def typed_columns(obs: pd.DataFrame, names: Iterable[str]) -> dict[str, np.ndarray | pd.Categorical]:
+    """Return columns as floats or as categoricals of text, whatever their dtypes."""
+    columns = {name: column(obs, name) for name in names}
+    return {
+        name: as_floats(values) if is_numeric(values) else as_labels(values)
+        for name, values in columns.items()
+    }

@@ -1,0 +1,44 @@
+"""What is dropped: cells, or all the cells at one level of an ``obs`` column."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from droprobust._input.columns import as_labels, require_complete
+from droprobust._messages import warn
+
+MAX_LEVELS = 5000
+
+
+class Units(NamedTuple):
+    """The levels of ``drop_by`` among the fitted cells; all None for cells."""
+
+    drop_by: str | None = None
+    levels: np.ndarray | None = None
+    unit_of_cell: np.ndarray | None = None
+
+
+def units_of(values: pd.Series, drop_by: str, in_group: np.ndarray, groupby: str) -> Units:
+    """Check the fitted cells' values of ``drop_by``."""
+    require_complete(values, drop_by)
+    labels = as_labels(values)
+    labels = labels.reorder_categories(sorted(labels.categories))
+    if len(labels.categories) > MAX_LEVELS:
+        raise ValueError(
+            f"`drop_by={drop_by!r}` has {len(labels.categories):,} levels, and the limit is {MAX_LEVELS:,}. "
+            "To drop single cells, leave `drop_by` out."
+        )
+    sides = [np.unique(labels.codes[side]) for side in (in_group, ~in_group)]
+    sole = {int(side[0]) for side in sides if len(side) == 1}
+    if len(sole) == len(labels.categories):
+        raise ValueError(
+            f"{drop_by!r} is confounded with {groupby!r}: dropping any of its levels would "
+            "empty a group. Choose a column with several levels in each group."
+        )
+    for unit in sole:
+        warn(
+            f"The level {labels.categories[unit]!r} of {drop_by!r} holds all of one group, so it is never "
+            "dropped."
+        )
+    return Units(drop_by, np.array(labels.categories, object), labels.codes.astype(int))

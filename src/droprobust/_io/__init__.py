@@ -1,1 +1,0 @@
-"""The only code that knows AnnData's slots and the formats of files."""

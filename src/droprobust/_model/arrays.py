@@ -1,0 +1,34 @@
+"""Named tuples of parallel arrays, handled as one."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+Arrays = TypeVar("Arrays")
+
+
+def take(arrays: Arrays, index: Any) -> Arrays:
+    """Index every array of a named tuple."""
+    return jax.tree.map(lambda values: values[index], arrays)
+
+
+def put(arrays: Arrays, index: Any, others: Arrays) -> None:
+    """Overwrite some entries of every array."""
+    for ours, theirs in zip(jax.tree.leaves(arrays), jax.tree.leaves(others), strict=True):
+        ours[index] = theirs
+
+
+def copied(arrays: Arrays) -> Arrays:
+    return jax.tree.map(np.copy, arrays)
+
+
+def concatenate(pieces: Sequence[Arrays]) -> Arrays:
+    return jax.tree.map(lambda *values: np.concatenate(values), *pieces)
+
+
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Join ``arange(start, start + length)`` for each pair."""
+    ends = np.cumsum(lengths)
+    return np.repeat(starts - ends + lengths, lengths) + np.arange(ends[-1] if len(ends) else 0)

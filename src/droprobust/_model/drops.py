@@ -1,0 +1,67 @@
+"""Which units each of a batch of refits goes without."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+
+from droprobust._model.arrays import ranges
+
+
+@dataclass(frozen=True)
+class Drops:
+    """Lists of units, so that the work of a refit need not grow with the units that stay.
+
+    Problem p goes without ``units[starts[p] : starts[p] + sizes[p]]``. Problems may share a list.
+    """
+
+    units: np.ndarray
+    starts: np.ndarray
+    sizes: np.ndarray
+    shares: np.ndarray  # how much of its weight each of a problem's units loses: 1 unless along a path
+
+    @classmethod
+    def nothing(cls, n_problems: int = 1) -> "Drops":
+        return cls.prefixes(np.zeros((n_problems, 0), int))
+
+    @classmethod
+    def prefixes(cls, units: np.ndarray, sizes: np.ndarray | None = None) -> "Drops":
+        """Drop the first ``sizes`` of each row of ``units``, by default all."""
+        n_problems, width = units.shape
+        sizes = np.full(n_problems, width) if sizes is None else sizes.astype(int)
+        return cls(units.ravel(), width * np.arange(n_problems), sizes, np.ones(n_problems))
+
+    @classmethod
+    def of_sets(cls, sets: Sequence[Sequence[int] | np.ndarray]) -> "Drops":
+        sizes = np.array([len(units) for units in sets], int)
+        units = np.fromiter(chain.from_iterable(sets), int, sizes.sum())
+        return cls(units, np.cumsum(sizes) - sizes, sizes, np.ones(len(sets)))
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __getitem__(self, index: np.ndarray | slice) -> "Drops":
+        return Drops(self.units, self.starts[index], self.sizes[index], self.shares[index])
+
+    def cut_to(self, sizes: np.ndarray) -> "Drops":
+        return replace(self, sizes=sizes)
+
+    def repeated(self, n_problems: int) -> "Drops":
+        """Give the first problem's units to so many problems."""
+        return self[np.zeros(n_problems, int)]
+
+    def partly(self, shares: np.ndarray) -> "Drops":
+        """Give the first problem's units to one problem for each share of weight lost."""
+        return replace(self.repeated(len(shares)), shares=shares)
+
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """List every problem and unit that it goes without, by problem."""
+        return np.repeat(np.arange(len(self)), self.sizes), self.units[ranges(self.starts, self.sizes)]
+
+    def distinct(self) -> tuple["Drops", np.ndarray]:
+        """Merge neighbours that share their list, and say which of the results each problem has."""
+        new = np.ones(len(self), bool)
+        new[1:] = (np.diff(self.sizes) != 0) | (np.diff(self.shares) != 0)
+        new[1:] |= (np.diff(self.starts) != 0) & (self.sizes[1:] > 0)
+        return self[new], np.cumsum(new) - 1

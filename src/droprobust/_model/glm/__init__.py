@@ -1,0 +1,1 @@
+"""The negative binomial GLM: likelihood, solver, dispersions and tests."""

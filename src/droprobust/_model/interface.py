@@ -1,0 +1,106 @@
+"""All that a search may ask of a test: refit these genes without these units, and differentiate them."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from droprobust._model.drops import Drops
+
+LN2 = np.log(2)
+
+# A float array with an entry a problem, which only the test can read. Searches hand it back to the test.
+State = np.ndarray
+
+
+class Refit(NamedTuple):
+    """Results as users see them, an entry a problem."""
+
+    state: State
+    log2fc: np.ndarray
+    se: np.ndarray
+    se_suspect: np.ndarray
+    stat: np.ndarray
+    converged: np.ndarray
+    estimable: np.ndarray
+    n_rows: np.ndarray
+    zero_group: np.ndarray
+    mean_count: np.ndarray
+
+    def one_sided(self, null: np.ndarray | float) -> np.ndarray:
+        """Return the statistic against a signed null effect, which unlike ``stat`` has no flat band."""
+        return np.where(null == 0, self.stat, (self.log2fc - null) / self.se)
+
+
+class Block(ABC):
+    """Some genes under one test.
+
+    Methods take problems as parallel arrays, in which ``gene`` indexes the block.
+    """
+
+    def __init__(self, positions: np.ndarray, n_units: int, lfc_null: float) -> None:
+        self.positions = positions  # of the genes, among the tested
+        self.n_units = n_units
+        self.lfc_null = lfc_null
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @abstractmethod
+    def refit(
+        self,
+        gene: np.ndarray,
+        without: Drops,
+        near: State | None = None,
+        tested: np.ndarray | bool = True,
+        *,
+        precise: bool = False,
+    ) -> Refit:
+        """Refit, sooner if given the state of a similar refit.
+
+        Where ``tested`` is false only the effect is wanted. ``precise`` asks for digits that no search needs.
+        """
+
+    @abstractmethod
+    def influence(
+        self,
+        gene: np.ndarray,
+        without: Drops,
+        state: State,
+        of_stat: np.ndarray | bool,
+        null: np.ndarray | float = 0.0,
+    ) -> np.ndarray:
+        """Differentiate ``log2fc``, or the statistic against ``null``: problems × units, float32."""
+
+    def between(self, low: State, high: State, share: np.ndarray) -> State:
+        """Guess the state a share of the way from one refit to another."""
+        return low + share.reshape(-1, *[1] * (low.ndim - 1)) * (high - low)
+
+    def refit_all(self, without: Drops | None = None, *, tested: bool = True) -> Refit:
+        """Refit every gene without the same units, by default none."""
+        drops = (without or Drops.nothing()).repeated(len(self))
+        return self.refit(np.arange(len(self)), drops, tested=tested, precise=True)
+
+    def influences(self, base: Refit | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Differentiate every gene's ``log2fc`` and ``stat`` with nothing dropped: genes × units."""
+        base = self.refit_all() if base is None else base
+        arguments = np.arange(len(self)), Drops.nothing(len(self)), base.state
+        of_stat = self.influence(*arguments, True, np.sign(base.log2fc) * self.lfc_null)
+        of_stat[np.abs(base.log2fc) < self.lfc_null] = 0
+        return self.influence(*arguments, False), of_stat
+
+
+class Test(Protocol):
+    """A fitted test, set up for some units. It travels to a cluster's workers, so it must pickle."""
+
+    @property
+    def lfc_null(self) -> float:
+        """The size of effect that the statistic is measured from."""
+
+    @property
+    def refit_cost(self) -> int:
+        """The work of one gene's refit, in rows."""
+
+    def open(self, counts: sparse.csr_array, positions: np.ndarray) -> Block:
+        """Take the counts, genes × cells, of the tested genes at ``positions``."""

@@ -1,0 +1,84 @@
+"""What a step after the fit stores: an entry for cells, and one for each ``drop_by``."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from droprobust._input.units import Units
+from droprobust._store.slots import Slot
+from droprobust._store.stored import Stored, plain
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One step's results for one kind of unit."""
+
+    STEP: ClassVar[str]  # its name in the record
+    CALL: ClassVar[str]  # how a user runs it, less the closing bracket
+
+    stored: Stored
+    _fields: Mapping[str, Any]
+
+    @classmethod
+    def _entries(cls, stored: Stored) -> dict[str | None, Mapping[str, Any]]:
+        return {entry["params"].get("drop_by"): entry for entry in stored.record.get(cls.STEP, {}).values()}
+
+    @classmethod
+    def find(cls, stored: Stored, drop_by: str | None) -> Self | None:
+        """Return what the step stored for these units, if it ran."""
+        fields = cls._entries(stored).get(drop_by)
+        return None if fields is None else cls(stored, fields)
+
+    @classmethod
+    def read(cls, stored: Stored, drop_by: str | None) -> Self:
+        if (entry := cls.find(stored, drop_by)) is not None:
+            return entry
+        others = ", ".join(f"`drop_by={other!r}`" for other in cls._entries(stored))
+        units = "" if drop_by is None else f", drop_by={drop_by!r}"
+        raise ValueError(
+            f"Run `{cls.CALL}{units})` first: the key {stored.key!r} has no such results."
+            + (f" It has them for {others}." if others else "")
+        )
+
+    @classmethod
+    def _writes(
+        cls, stored: Stored, units: Units, params: Mapping[str, Any], /, **results: Any
+    ) -> dict[Slot, Any]:
+        """Return the record in which these results replace the step's for the same units."""
+        fields = {"params": dict(params), **results}
+        if units.drop_by is not None:
+            fields["params"]["drop_by"] = units.drop_by
+            fields |= {"levels": units.levels, "unit_of_cell": units.unit_of_cell}
+        entries = cls._entries(stored) | {units.drop_by: fields}
+        # Numbered, since a column's name may not be a valid key.
+        numbered = {str(slot): value for slot, value in enumerate(entries.values())}
+        return {("uns", stored.key): {**stored.record, cls.STEP: numbered}}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return plain(self._fields["params"])
+
+    @property
+    def n_units(self) -> int:
+        return int(self._fields["params"]["n_units"])
+
+    @property
+    def units(self) -> Units:
+        fields = self._fields
+        return Units(fields["params"].get("drop_by"), fields.get("levels"), fields.get("unit_of_cell"))
+
+    def cells_of(self, units: np.ndarray, *, as_positions: bool) -> pd.Index:
+        unit_of_cell = self.units.unit_of_cell
+        fitted = units if unit_of_cell is None else np.flatnonzero(np.isin(unit_of_cell, units))
+        return self.stored.name_cells(fitted, as_positions=as_positions)
+
+    def name_sets(self, sets: list[np.ndarray]) -> pd.Series:
+        return pd.Series([", ".join(sorted(self._fields["levels"][units])) for units in sets], dtype=object)
+
+
+def split_sets(units: np.ndarray, sizes: Any) -> list[np.ndarray]:
+    """Undo the storing of sets end to end."""
+    return np.split(units, np.cumsum(np.nan_to_num(np.asarray(sizes), posinf=0).astype(int)))[:-1]

@@ -1,0 +1,114 @@
+"""Where a key's results go in an AnnData, and how they get there: all at once or not at all."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+from urllib.parse import quote
+
+import pandas as pd
+from anndata import AnnData, ImplicitModificationWarning
+from anndata.abc import CSCDataset, CSRDataset
+
+from droprobust._input.columns import annotations
+from droprobust._input.parameters import flag
+
+Slot = tuple[str, str]  # an attribute of the AnnData, and a key in it
+
+INFLUENCES = ("influence_lfc", "influence_stat")
+SEPARATORS = "/\\\0"
+
+
+def influence_slots(key: str) -> list[Slot]:
+    return [(attribute, f"{key}_{name}") for attribute in ("layers", "obsm") for name in INFLUENCES]
+
+
+def n_flips_slot(key: str) -> Slot:
+    return "obs", f"{key}_n_flips"
+
+
+def later_slots(key: str) -> list[Slot]:
+    """List the slots outside ``uns`` that steps after the fit write."""
+    return [*influence_slots(key), n_flips_slot(key)]
+
+
+def check_target(adata: object, *, copy: bool) -> None:
+    if not isinstance(adata, AnnData):
+        raise TypeError(
+            f"Expected an AnnData, not a {type(adata).__name__}. Load one with `anndata.read_h5ad`."
+        )
+    if not flag("copy", copy) and adata.is_view and adata.isbacked:
+        raise ValueError(
+            "A view of a backed AnnData cannot take results. Pass the whole object with `mask_obs` and "
+            "`mask_var`, or load the view with `.to_memory()`."
+        )
+
+
+def is_storable(name: str) -> bool:
+    """Tell whether HDF5 and Zarr can both use this as a key."""
+    reserved = name in {"", "_index", "zarr.json"} or name.startswith((".", "__"))
+    return not reserved and not set(name) & set(SEPARATORS)
+
+
+def as_keys(labels: Iterable[object], index_name: object = None) -> list[str]:
+    """Turn labels into distinct column names that HDF5 and Zarr can both store beside the index."""
+    keys: dict[str, None] = {}
+    for label in labels:
+        base = "".join(quote(char, safe="") if char in SEPARATORS else char for char in str(label))
+        if not is_storable(base):
+            base = f"({base})"
+        key, repeat = base, 0
+        while key in keys or key == index_name:
+            repeat += 1
+            key = f"{base}-{repeat}"
+        keys[key] = None
+    return list(keys)
+
+
+def commit(
+    adata: AnnData, writes: Mapping[Slot, Any], clears: Iterable[Slot] = (), *, copy: bool
+) -> AnnData | None:
+    """Write and clear slots in the AnnData, or in a copy that is returned. Writing None clears."""
+    with warnings.catch_warnings():
+        # A view becomes its own object on the first write, as the user asked; its names are not news either.
+        warnings.simplefilter("ignore", ImplicitModificationWarning)
+        warnings.filterwarnings("ignore", ".* names are not unique")
+        if copy:
+            adata = _copy(adata)
+        changes = {**dict.fromkeys(clears), **writes}
+        before = {slot: _read(adata, slot) for slot in changes}
+        try:
+            _apply(adata, changes)
+        except BaseException:
+            _apply(adata, before)
+            raise
+    return adata if copy else None
+
+
+def _copy(adata: AnnData) -> AnnData:
+    """Copy, loading any matrix that is an open file: AnnData cannot copy those."""
+    on_disk = adata.isbacked or any(
+        isinstance(matrix, CSRDataset | CSCDataset) or hasattr(matrix, "attrs")
+        for matrix in (adata.X, *adata.layers.values())
+    )
+    return adata.to_memory(copy=True) if on_disk else adata.copy()
+
+
+def _read(adata: AnnData, slot: Slot) -> Any:
+    container = getattr(adata, slot[0])
+    return container[slot[1]] if slot[1] in container else None  # noqa: SIM401
+
+
+def _apply(adata: AnnData, changes: Mapping[Slot, Any]) -> None:
+    # Writing to `uns` first turns a view into its own object, which deleting from `obs` would not.
+    for (attribute, name), value in sorted(
+        changes.items(), key=lambda item: (item[0][0] != "uns", item[1] is None)
+    ):
+        if value is not None:
+            getattr(adata, attribute)[name] = value
+        elif _read(adata, (attribute, name)) is None:
+            continue
+        elif attribute == "obs" and not isinstance(adata.obs, pd.DataFrame):
+            # A lazy table cannot lose a column.
+            adata.obs = annotations(adata, "obs").drop(columns=name)
+        else:
+            del getattr(adata, attribute)[name]

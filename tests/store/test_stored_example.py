@@ -1,0 +1,76 @@
+"""A file written in format 1, which every later release must open."""
+
+import json
+
+import numpy as np
+import pytest
+from io_helpers import assert_close
+from oracle import Oracle
+from pinning import DATA, stored_example
+
+import droprobust as dr
+
+EXPECTED = json.loads((DATA / "format_1.json").read_text())
+KEYS = ["cells", "samples"]
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return stored_example()
+
+
+@pytest.mark.parametrize(
+    "expected", EXPECTED, ids=lambda call: f"{call['arguments']['key']}-{call['function']}"
+)
+def test_every_table_opens_with_its_known_values(stored, expected):
+    result = getattr(dr.get, expected["function"])(stored, **expected["arguments"])
+    assert len(result) == expected["length"]
+    if "cells" in expected:
+        assert result.tolist() == expected["cells"]
+        return
+    rows = result.reset_index().iloc[expected["rows"]]
+    for name, values in expected["values"].items():
+        if isinstance(values[0], float):
+            np.testing.assert_allclose(rows[name], values, rtol=1e-9, err_msg=name)
+        else:
+            assert rows[name].tolist() == values, name
+
+
+@pytest.mark.parametrize("key", KEYS)
+def test_every_set_too_large_to_store_is_rebuilt_and_flips(stored, key):
+    flips, oracle = dr.get.robustness_df(stored, key=key).query("16 < n_verified < inf"), Oracle(stored, key)
+    assert len(flips) >= 3
+    for flip in flips.itertuples():
+        cells = dr.get.cells_to_drop(stored, flip.gene, flip.outcome, key=key)
+        assert cells.nunique() == flip.n_verified
+        after = dr.tl.refit(stored, cells, key=key).loc[flip.gene]
+        value = after["stat" if "significance" in flip.outcome else "log2fc"]
+        assert value == pytest.approx(flip.value_after, abs=1e-5)
+        independent = oracle.refit(flip.gene_position, oracle.keeping_all_but(cells))
+        assert oracle.flips(flip.gene_position, flip.outcome, independent)
+
+
+@pytest.mark.parametrize("key", KEYS)
+def test_later_steps_run(stored, key):
+    adata, table = stored.copy(), dr.get.de_df(stored, key=key)
+    assert_close(
+        dr.tl.refit(adata, [], key=key)[["log2fc", "stat", "padj"]], table[["log2fc", "stat", "padj"]]
+    )
+    assert dr.tl.refit(adata, [0], reestimate=True, key=key)["status"].equals(table["status"])
+    dr.tl.influence(adata, key=key)
+    for name in f"{key}_influence_lfc", f"{key}_influence_stat":
+        np.testing.assert_allclose(adata.layers[name][:, :2], stored.obsm[name], atol=1e-5)
+
+    # Single donors are all refitted, so no tuning of a search can change these.
+    dr.tl.drop_robustness(adata, drop_by="donor", key=key)
+    before, after = (dr.get.donor_df(own, "donor", key=key) for own in (stored, adata))
+    assert_close(after[before.columns], before, atol=1e-5)
+    drop_by = None if key == "cells" else "donor"
+    ranks = dr.get.gsea_ranks(stored, "up", 2, drop_by=drop_by, key=key)
+    sets = {name: adata.var_names[:size].tolist() for name, size in ranks["size"].items()}
+    with pytest.warns(UserWarning, match="not all of the top sets"):
+        dr.tl.gsea_robustness(
+            adata, sets, directions="up", k=1, n_top=2, min_size=3, drop_by=drop_by, key=key
+        )
+    assert set(dr.get.gsea_ranks(adata, "up", 1, drop_by=drop_by, key=key).index) == set(sets)
+    assert dr.get.compare(adata)["cells"].tolist() == [300] * 6
