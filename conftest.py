@@ -8,6 +8,8 @@ import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["TQDM_DISABLE"] = "1"
+# Not JAX's context manager, which would not reach the threads that run the kernels.
+os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 
 
 @pytest.fixture(autouse=True)

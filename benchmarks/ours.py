@@ -53,6 +53,7 @@ def main() -> None:
         "predict": lambda: dr.tl.drop_robustness(adata, verify=False),
         "verify 2%": lambda: dr.tl.drop_robustness(adata, max_fraction=0.02),
         "verify 10%": lambda: dr.tl.drop_robustness(adata),
+        "erase 2%": lambda: dr.tl.drop_robustness(adata, outcomes="erase_significance", max_fraction=0.02),
         "gene sets": lambda: dr.tl.gsea_robustness(adata, dr.datasets.go_bp()),
     }
     stages["fit again"] = stages["fit"]

@@ -15,8 +15,7 @@ from scipy import sparse
 import droprobust as dr
 
 HERE = Path(__file__).parent
-ATLAS_SHAPE = (500_000, 2000)
-STAGES = {"atlas": ["predict"], "sets": ["gene sets"]}
+STAGES = {"atlas": ["erase 2%"], "million": ["erase 2%"], "sets": ["gene sets"]}
 
 
 def repeated(adata: ad.AnnData, axis: int, times: int) -> ad.AnnData:
@@ -28,7 +27,7 @@ def repeated(adata: ad.AnnData, axis: int, times: int) -> ad.AnnData:
 
 def main() -> None:
     parser = data_parser(__doc__)
-    names = ["base", "cells", "genes", "paired", "atlas", "sets"]
+    names = ["base", "cells", "genes", "paired", "continuous", "atlas", "million", "sets"]
     parser.add_argument("--cases", nargs="+", default=names, choices=names)
     parser.add_argument("--donor", default="donor", help="the obs column that pairs the groups")
     arguments = parser.parse_args()
@@ -36,8 +35,10 @@ def main() -> None:
     # Only tested genes, so that repeating cells does not add any.
     adata = adata[:, sparse.csr_matrix(adata.X).getnnz(axis=0) >= 10].copy()
 
-    def atlas() -> ad.AnnData:
-        simulated = dr.datasets.simulate(*ATLAS_SHAPE)
+    adata.obs["noise"] = np.random.default_rng(0).normal(size=adata.n_obs)
+
+    def simulation(n_cells: int, n_genes: int) -> ad.AnnData:
+        simulated = dr.datasets.simulate(n_cells, n_genes)
         simulated.obs["total"] = simulated.obs["total_counts"]
         return simulated
 
@@ -46,7 +47,9 @@ def main() -> None:
         "cells": (lambda: repeated(adata, 0, 10), {}),
         "genes": (lambda: repeated(adata, 1, 10), {}),
         "paired": (lambda: adata, {"covariates": ["total", arguments.donor]}),
-        "atlas": (atlas, {"backed": "r"}),
+        "continuous": (lambda: adata, {"covariates": ["noise"]}),
+        "atlas": (lambda: simulation(150_000, 2000), {"backed": "r"}),
+        "million": (lambda: repeated(simulation(50_000, 5000), 0, 20), {"backed": "r"}),
         "sets": (lambda: repeated(adata, 0, 4), {}),
     }
     print(hardware())

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from functools import cache
 from pathlib import Path
 
 import anndata as ad
@@ -26,13 +27,26 @@ CASES = {
 }
 
 
-def load_case(name):
-    """Return a data set and the arguments of its standard fit."""
+@cache
+def _read(name):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable names are not unique")
         adata = ad.read_h5ad(shared(f"data/{name}.h5ad"))
     if "multiplets" in adata.obs:
         adata = adata[adata.obs["multiplets"] == "singlet"].copy()
     adata.obs["total"] = np.asarray(adata.X.sum(axis=1)).ravel()
+    return adata
+
+
+def load_case(name):
+    """Return a data set and the arguments of its standard fit."""
     group, reference = CASES[name]
-    return adata, {"groupby": "condition", "group": group, "reference": reference, "covariates": ["total"]}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Variable names are not unique")
+        adata = _read(name).copy()
+    return adata, {
+        "groupby": "condition",
+        "group": group,
+        "reference": reference,
+        "covariates": ["total"],
+    }

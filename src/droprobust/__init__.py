@@ -4,6 +4,7 @@ from importlib.metadata import version
 
 from droprobust import datasets, get, pl, tl
 from droprobust._set_files.gene_set_files import read_gmt
+from droprobust._threads import set_threads
 
 __version__ = version("droprobust")
-__all__ = ["__version__", "datasets", "get", "pl", "read_gmt", "tl"]
+__all__ = ["__version__", "datasets", "get", "pl", "read_gmt", "set_threads", "tl"]

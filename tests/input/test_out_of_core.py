@@ -78,8 +78,8 @@ def test_chunks_and_the_scratch_file_hold_the_chosen_cells(layout):
     scanned = counts.scan_counts(LAYOUTS[layout](values), cells)
     assert len(scanned.blocks.tiles) > 2
     assert {type(tile.values) for tile in scanned.blocks.tiles} == {np.ndarray, ScratchArray}
-    blocks = scanned.blocks.map(lambda block, span: block[: span.stop - span.start], np.arange(200))
-    np.testing.assert_array_equal(np.vstack([block for _, block in blocks])[:, : len(cells)].T, values[cells])
+    blocks = scanned.blocks.map(lambda block, _: block.toarray(), np.arange(200), 30)
+    np.testing.assert_array_equal(np.vstack([block for _, block in blocks]).T, values[cells])
     np.testing.assert_array_equal(scanned.totals, values[cells].sum(axis=1))
     np.testing.assert_array_equal(scanned.n_seen, (values[cells] > 0).sum(axis=0))
 

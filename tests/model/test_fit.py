@@ -7,7 +7,6 @@ from oracle import Oracle
 from scipy import special, stats
 
 import droprobust as dr
-from droprobust._model.glm import kernels
 from droprobust._model.glm.special import digamma_rise, log1p
 from droprobust._model.significance import adjust
 
@@ -80,22 +79,6 @@ def test_a_gene_that_does_not_converge_says_so():
     assert adata.varm["dr_coef"].iloc[5].isna().all()
 
 
-def test_an_accelerators_route_gives_the_same_results(monkeypatch):
-    expected = fitted(cells_case(), covariates=COVARIATES)
-    dr.tl.influence(expected)
-    monkeypatch.setattr(kernels, "runs_in_turn", lambda: False)
-    for name in "refit", "influence", "dispersion":
-        monkeypatch.setattr(kernels, name, kernels._batched(getattr(kernels, f"_{name}")))
-    # Strict promotion also shows that no kernel leans on implicit broadcasting.
-    with jax.numpy_rank_promotion("raise"):
-        adata = fitted(cells_case(), covariates=COVARIATES)
-        dr.tl.influence(adata)
-    np.testing.assert_allclose(dr.get.de_df(adata)["stat"], dr.get.de_df(expected)["stat"], rtol=1e-7)
-    np.testing.assert_allclose(
-        adata.layers["dr_influence_stat"], expected.layers["dr_influence_stat"], atol=1e-6
-    )
-
-
 def test_benjamini_hochberg_matches_scipy_and_skips_nan():
     pval = np.random.default_rng(0).random(200) ** 3
     np.testing.assert_allclose(
@@ -111,7 +94,7 @@ def test_special_functions_match_scipy():
         rng.uniform(0.5, 500, 1000),
     )
     with jax.enable_x64(True):
-        np.testing.assert_allclose(log1p(x), np.log1p(x), rtol=1e-15)
+        np.testing.assert_allclose(log1p(jax.numpy.asarray(x)), np.log1p(x), rtol=1e-15)
         expected = special.digamma(start + length) - special.digamma(start)
         np.testing.assert_allclose(digamma_rise(start, length), expected, rtol=1e-9)
         assert digamma_rise(np.array(1e8), np.array(2.0)) == pytest.approx(

@@ -39,7 +39,7 @@ def read(tmp_path_factory):
 
 FORMS = {
     "plain": GMT,
-    "gzip": gzip.compress(GMT.encode()),
+    "gzip": gzip.compress(GMT.encode(), mtime=0),
     "utf-8 mark": codecs.BOM_UTF8 + GMT.encode(),
     **{name: GMT.encode(name) for name in ["utf-16", "utf-16-le", "utf-16-be", "utf-32"]},
     "decomposed accents": GMT.replace("ï", "i\u0308"),
@@ -156,7 +156,7 @@ def test_line_without_separators_warns(read):
         (GMT.encode() + b"caf\xe9\tna\tBAX", "line 3: byte 0xe9.*mix encodings"),
         (b"PK\x03\x04...", "Excel"),
         (b"\x01\x00\x00\x02\x03\x04\x05\x06", "binary"),
-        (gzip.compress(GMT.encode())[:-9], "incomplete gzip"),
+        (gzip.compress(GMT.encode(), mtime=0)[:-9], "incomplete gzip"),
         (b"one\tna\tBAX\n\x81\tna\tBAX", "line 2: byte 0x81.*encoding="),
     ],
 )

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from droprobust._blocks.local import BlockFunction, Result, block_size, run_block, split
+from droprobust._blocks.local import BlockFunction, Result, run_block, split
 from droprobust._blocks.tiles import Tile
 
 # A task gathers a piece of every tile, so it takes several blocks to keep the graph small.
-BLOCKS_PER_TASK = 16
+BLOCKS_PER_TASK = 8
 
 
 def active_client() -> Any | None:
@@ -32,17 +32,21 @@ class ClusterBlocks:
     tiles: Sequence[Any]
     n_cells: int
 
-    def map(self, function: BlockFunction[Result], genes: np.ndarray) -> Iterator[tuple[slice, Result]]:
+    def map(
+        self, function: BlockFunction[Result], genes: np.ndarray, size: int
+    ) -> Iterator[tuple[slice, Result]]:
         import dask
 
         n_slots = max(sum(self.client.nthreads().values()), 1)
         # A task and not scattered data, which could not be rebuilt.
         shared = self.client.compute(dask.delayed(_identity)(dask.delayed((function, genes), traverse=False)))
         waiting: deque[Any] = deque()
-        for span in split(slice(0, len(genes)), BLOCKS_PER_TASK * block_size(self.n_cells), n_slots):
+        for span in split(slice(0, len(genes)), BLOCKS_PER_TASK * size, n_slots):
             first, last = int(genes[span.start]), int(genes[span.stop - 1])
             pieces = self.client.map(Tile.between, self.tiles, first=first, last=last, pure=False)
-            waiting.append(self.client.submit(_run_blocks, shared, pieces, self.n_cells, span, pure=False))
+            waiting.append(
+                self.client.submit(_run_blocks, shared, pieces, self.n_cells, span, size, pure=False)
+            )
             if len(waiting) > 2 * n_slots:
                 yield from waiting.popleft().result()
         while waiting:
@@ -54,7 +58,11 @@ def _identity(value: Result) -> Result:
 
 
 def _run_blocks(
-    shared: tuple[BlockFunction[Result], np.ndarray], tiles: Sequence[Tile], n_cells: int, span: slice
+    shared: tuple[BlockFunction[Result], np.ndarray],
+    tiles: Sequence[Tile],
+    n_cells: int,
+    span: slice,
+    size: int,
 ) -> list[tuple[slice, Result]]:
     function, genes = shared
-    return [run_block(function, tiles, n_cells, genes, block) for block in split(span, block_size(n_cells))]
+    return [run_block(function, tiles, n_cells, genes, block) for block in split(span, size)]

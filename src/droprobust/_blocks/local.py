@@ -1,6 +1,5 @@
 """Run a block function in this process, a thread a core."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from tqdm import tqdm
 
+from droprobust._blocks.machine import n_threads, single_threaded_blas
 from droprobust._blocks.tiles import Tile, assemble
 
 Result = TypeVar("Result")
@@ -19,21 +19,22 @@ Item = TypeVar("Item")
 # Takes a block's counts, genes × cells, and its span of the genes asked for.
 BlockFunction = Callable[[sparse.csr_array, slice], Result]
 
-BLOCK_ENTRIES = 2**20
-MAX_THREADS = 16
+BLOCK_ENTRIES = 2**23
 
 
 class GeneBlocks(Protocol):
     """Counts that can be visited a block of genes at a time."""
 
-    def map(self, function: BlockFunction[Result], genes: np.ndarray) -> Iterator[tuple[slice, Result]]:
-        """Yield each block's span of ``genes`` (ascending columns) and its result, in order."""
+    def map(
+        self, function: BlockFunction[Result], genes: np.ndarray, size: int
+    ) -> Iterator[tuple[slice, Result]]:
+        """Yield each block's span of ``genes`` (ascending columns) and its result, ``size`` at a time."""
         ...
 
 
-def block_size(n_cells: int) -> int:
-    """Genes a block. It depends on the cells alone, so that a study compiles once."""
-    return int(np.clip(BLOCK_ENTRIES // n_cells, 4, 256))
+def block_size(width: int, entries: int = BLOCK_ENTRIES) -> int:
+    """Return how many genes make a block, if each takes ``width`` numbers."""
+    return int(np.clip(entries // width, 4, 4096))
 
 
 def split(span: slice, size: int, multiple: int = 1) -> list[slice]:
@@ -50,24 +51,21 @@ def run_block(
     return span, function(assemble(tiles, genes[span], n_cells), span)
 
 
-def n_threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, MAX_THREADS)
-
-
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Map in order, with few enough results waiting that memory stays flat."""
-    pool = ThreadPoolExecutor(n_threads(), thread_name_prefix="droprobust")
+    n_workers = n_threads()
+    pool = ThreadPoolExecutor(n_workers, thread_name_prefix="droprobust")
     waiting: deque[Future[Result]] = deque()
-    try:
-        for item in items:
-            waiting.append(pool.submit(function, item))
-            if len(waiting) > 2 * n_threads():
+    with single_threaded_blas():
+        try:
+            for item in items:
+                waiting.append(pool.submit(function, item))
+                if len(waiting) > 2 * n_workers:
+                    yield waiting.popleft().result()
+            while waiting:
                 yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def progress_bar(label: str | None, total: int, unit: str = "gene") -> tqdm:
@@ -84,6 +82,8 @@ class LocalBlocks:
     tiles: Sequence[Tile]
     n_cells: int
 
-    def map(self, function: BlockFunction[Result], genes: np.ndarray) -> Iterator[tuple[slice, Result]]:
-        spans = split(slice(0, len(genes)), block_size(self.n_cells), n_threads())
+    def map(
+        self, function: BlockFunction[Result], genes: np.ndarray, size: int
+    ) -> Iterator[tuple[slice, Result]]:
+        spans = split(slice(0, len(genes)), size, n_threads())
         return in_threads(lambda span: run_block(function, self.tiles, self.n_cells, genes, span), spans)

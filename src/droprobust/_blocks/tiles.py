@@ -57,7 +57,8 @@ class Tile:
 
     @classmethod
     def of(cls, matrix: sparse.csc_array, first_cell: int, first_gene: int) -> "Tile":
-        return cls(first_cell, first_gene, matrix.indptr, matrix.indices, matrix.data)
+        cells = matrix.indices.astype(np.uint16) if matrix.shape[0] <= 2**16 else matrix.indices
+        return cls(first_cell, first_gene, matrix.indptr, cells, matrix.data)
 
     def moved_to(self, file: ScratchFile) -> "Tile":
         everything = slice(0, self.pointers[-1])
@@ -95,9 +96,14 @@ def assemble(tiles: Sequence[Tile], genes: np.ndarray, n_cells: int) -> sparse.c
     """Return genes × cells in float64, with each gene's cells ascending if the tiles do."""
     pieces = [tile.select(genes) for tile in tiles]
     lengths, cells, values = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
-    by_tile = sparse.csr_array((values, cells, np.append(0, np.cumsum(lengths))), (len(lengths), n_cells))
+    pointers = np.append(0, np.cumsum(lengths)).astype(np.int32 if len(cells) < 2**31 else np.int64)
+    by_tile = sparse.csr_array((values, cells, pointers), (len(lengths), n_cells))
     by_gene = (
         by_tile[np.arange(len(lengths)).reshape(len(tiles), -1).T.ravel()] if len(tiles) > 1 else by_tile
     )
-    arrays = by_gene.data.astype(float), by_gene.indices, by_gene.indptr[:: len(tiles)].copy()
+    arrays = (
+        by_gene.data.astype(float),
+        by_gene.indices,
+        by_gene.indptr[:: len(tiles)].astype(by_gene.indices.dtype),
+    )
     return sparse.csr_array(arrays, (len(genes), n_cells))

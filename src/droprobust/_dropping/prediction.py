@@ -10,6 +10,9 @@ from droprobust._model.arrays import take
 from droprobust._model.drops import Drops
 from droprobust._model.interface import LN2, Block, State
 
+# Few enough to stay in cache.
+GAINS_AT_ONCE = 2**18
+
 
 class Ranking(NamedTuple):
     """Each goal's best units, and the predicted rise of its margin once the first k are dropped."""
@@ -47,17 +50,31 @@ def rank_units(gains: np.ndarray, limits: Limits, without: Drops | None = None) 
     if without is not None:
         gains[without.pairs()] = np.inf
     limits.protect(gains)
-    # Positive floats sort as their bits do. With the unit in the low bits, ties always break one way.
-    keys = np.empty((*gains.shape, 2), np.int32)
-    keys[..., 0] = np.arange(limits.n_units)
-    np.negative(np.fmax(gains, 0, out=gains).view(np.int32) & 0x7FFFFFFF, out=keys[..., 1])
-    packed = keys.view("<i8")[..., 0]
-    packed.partition(limits.budget - 1, axis=1)
-    best = np.sort(packed[:, : limits.budget], axis=1)
+    best = np.zeros((len(gains), limits.budget), np.int64)
+    at_once = max(GAINS_AT_ONCE // limits.n_units, 1)
+    for first in range(0, len(gains), at_once):
+        best[first : first + at_once] = _best_keys(gains[first : first + at_once], limits.budget)
     sorted_gains = (-(best >> 32)).astype(np.int32).view(np.float32)
     progress = np.zeros((len(gains), limits.budget + 1))
     np.cumsum(np.where(np.isinf(sorted_gains), 0, sorted_gains), axis=1, dtype=float, out=progress[:, 1:])
     return Ranking(best.astype(np.int32), progress, (sorted_gains > 0).sum(axis=1))
+
+
+def _best_keys(gains: np.ndarray, budget: int) -> np.ndarray:
+    """Return each goal's best useful units in order, with minus the gain in the high bits; then zeros.
+
+    Positive floats sort as their bits do. With the unit in the low bits, ties always break one way.
+    """
+    bits, n_units = np.fmax(gains, 0, out=gains).view(np.int32), gains.shape[1]
+    least = np.maximum(np.partition(bits, n_units - budget, axis=1)[:, n_units - budget], 1)
+    found = np.flatnonzero(bits >= least[:, None])
+    goal, n_found = found // n_units, np.diff(np.searchsorted(found, n_units * np.arange(len(gains) + 1)))
+    keys = np.zeros((len(gains), max(n_found.max(), budget)), np.int64)
+    keys[np.arange(keys.shape[1]) < n_found[:, None]] = (-bits.take(found).astype(np.int64) << 32) + (
+        found - goal * n_units
+    )
+    keys.sort(axis=1)
+    return keys[:, :budget]
 
 
 def compounded(ranking: Ranking, goals: Goals, limits: Limits) -> Ranking:

@@ -33,7 +33,8 @@ def verified_singles(
     """
     gap = -origin.margin
     least_gain = np.maximum(gap / 3, (np.sqrt(1 + 40 * np.maximum(gap, 0)) - 1) / 20)
-    unit, goal = np.nonzero((gains > least_gain.astype(np.float32)[:, None]).T)
+    goal, unit = np.divmod(np.flatnonzero(gains > least_gain.astype(np.float32)[:, None]), limits.n_units)
+    goal, unit = take((goal, unit), unit.argsort(kind="stable"))
     point = probe(
         block,
         take(goals, goal),

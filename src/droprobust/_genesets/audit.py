@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from droprobust._blocks.machine import single_threaded_blas
 from droprobust._dropping.limits import enumerable_size
 from droprobust._genesets.contest import Contest, Trial
 from droprobust._genesets.enrichment import Standings
@@ -56,8 +56,7 @@ def audit_top_sets(
         contest.verify(refitter.every_set(size))
 
     linear = linearise(refitter, contest.gates)
-    # The matrix products are small: BLAS threads gain nothing, and on a busy machine they spin for minutes.
-    with threadpool_limits(1, "blas"):
+    with single_threaded_blas():
         for k in budgets:
             if k > enumerated and method == "margin":
                 displace_most(

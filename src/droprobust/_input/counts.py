@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from anndata import AnnData
-from scipy import sparse
 
 from droprobust._blocks.cluster import ClusterBlocks, active_client
 from droprobust._blocks.local import GeneBlocks, LocalBlocks, in_threads, progress_bar
 from droprobust._blocks.tiles import ScratchFile, Tile
+from droprobust._input.chunks import Tally, read_chunk
 from droprobust._messages import unknown
 
 # Entries read at once, zeros included.
@@ -25,16 +25,6 @@ class Chunk(NamedTuple):
     rows: np.ndarray  # those of its cells that are wanted
     first_cell: int  # among all wanted cells
     first_gene: int
-
-
-class Tally(NamedTuple):
-    """What a chunk's counts add up to."""
-
-    totals: np.ndarray
-    n_seen: np.ndarray
-    gene_totals: np.ndarray
-    digest: int
-    faults: dict[str, float]  # an example of each kind of value that is not a count
 
 
 class Counts(NamedTuple):
@@ -64,8 +54,11 @@ def is_numeric_matrix(matrix: Any) -> bool:
     return matrix is not None and matrix.dtype.kind in "iuf"
 
 
-def scan_counts(matrix: Any, cells: np.ndarray) -> Counts:
-    """Read the rows ``cells``, which ascend. A Dask array stays on the active client's workers."""
+def scan_counts(matrix: Any, cells: np.ndarray, genes: np.ndarray | None = None) -> Counts:
+    """Read the rows ``cells``, which ascend. A Dask array stays on the active client's workers.
+
+    Genes outside the mask ``genes`` count as empty, but for the digest and the faults.
+    """
     client = active_client() if _is_dask(matrix) else None
     chunks = _chunks(matrix, cells)
     blocks: GeneBlocks
@@ -73,19 +66,23 @@ def scan_counts(matrix: Any, cells: np.ndarray) -> Counts:
         import dask
 
         listed = list(chunks)
-        tasks = [dask.delayed(_read, nout=2)(*chunk) for chunk in listed]
+        tasks = [dask.delayed(read_chunk, nout=2)(*chunk, genes) for chunk in listed]
         futures = client.compute([part for task in tasks for part in task])
         blocks = ClusterBlocks(client, futures[::2], len(cells))
         corners = [(chunk.first_cell, chunk.first_gene) for chunk in listed]
         tallies = (future.result() for future in futures[1::2])
         return _add_up(blocks, zip(corners, tallies, strict=True), len(cells), matrix.shape[1])
     tiles: list[Tile] = []
-    return _add_up(LocalBlocks(tiles, len(cells)), _keep_tiles(chunks, tiles), len(cells), matrix.shape[1])
+    return _add_up(
+        LocalBlocks(tiles, len(cells)), _keep_tiles(chunks, genes, tiles), len(cells), matrix.shape[1]
+    )
 
 
-def _keep_tiles(chunks: Iterator[Chunk], tiles: list[Tile]) -> Iterator[tuple[tuple[int, int], Tally]]:
+def _keep_tiles(
+    chunks: Iterator[Chunk], genes: np.ndarray | None, tiles: list[Tile]
+) -> Iterator[tuple[tuple[int, int], Tally]]:
     n_entries, scratch = 0, None
-    for tile, tally in in_threads(lambda chunk: _read(*chunk), chunks):
+    for tile, tally in in_threads(lambda chunk: read_chunk(*chunk, genes), chunks):
         n_entries += int(tile.pointers[-1])
         if n_entries > MAX_HELD_ENTRIES:
             scratch = scratch or ScratchFile()
@@ -144,47 +141,3 @@ def _chunks(matrix: Any, cells: np.ndarray) -> Iterator[Chunk]:
 
 def _edges(length: int, step: int) -> np.ndarray:
     return np.append(np.arange(0, length, max(step, 1)), length)
-
-
-def _read(matrix: Any, rows: np.ndarray, first_cell: int, first_gene: int) -> tuple[Tile, Tally]:
-    if hasattr(matrix, "compute"):
-        matrix = matrix.compute(scheduler="synchronous")
-    # Widened first: sums of duplicate entries can overflow the stored type.
-    wanted = (matrix if sparse.issparse(matrix) else np.asarray(matrix))[rows]
-    if sparse.issparse(wanted):
-        wanted = type(wanted)((wanted.data.astype(float), wanted.indices, wanted.indptr), wanted.shape)
-    by_gene = sparse.csc_array(wanted if sparse.issparse(wanted) else wanted.astype(float))
-    by_gene.sum_duplicates()
-    by_gene.eliminate_zeros()
-    n_seen = np.diff(by_gene.indptr)
-    bits = by_gene.data.view(np.uint64)
-    products = (bits ^ bits >> 29 ^ bits >> 52) * _keys(2 * (first_cell + np.arange(len(rows))))[
-        by_gene.indices
-    ]
-    digest = products @ np.repeat(_keys(2 * (first_gene + np.arange(len(n_seen))) + 1), n_seen)
-    with np.errstate(invalid="ignore", over="ignore"):
-        tally = Tally(
-            by_gene.sum(axis=1), n_seen, by_gene.sum(axis=0), int(digest), find_faults(by_gene.data)
-        )
-        narrow = by_gene.data.astype(np.float32)
-    if np.array_equal(narrow, by_gene.data):
-        by_gene.data = narrow
-    return Tile.of(by_gene, first_cell, first_gene), tally
-
-
-def _keys(index: np.ndarray) -> np.ndarray:
-    """Hash positions to odd numbers. Stored fingerprints depend on this."""
-    keys = index.astype(np.uint64) + np.uint64(1)
-    for _ in range(3):
-        keys *= np.uint64(0x9E3779B97F4A7C15)
-        keys ^= keys >> 31
-    return keys | np.uint64(1)
-
-
-def find_faults(values: np.ndarray) -> dict[str, float]:
-    kinds = {
-        "missing": ~np.isfinite(values),
-        "negative": values < 0,
-        "fractional": values != np.floor(values),
-    }
-    return {kind: float(values[found.argmax()]) for kind, found in kinds.items() if found.any()}

@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 
 import numpy as np
-import psutil
 
+from droprobust._blocks.machine import free_memory
 from droprobust._messages import unknown
 
 USABLE_MEMORY = 0.8
@@ -54,7 +54,7 @@ def names(name: str, value: object) -> list[str]:
 
 
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
-    available = psutil.virtual_memory().available
+    available = free_memory()
     if n_bytes > USABLE_MEMORY * available:
         raise MemoryError(
             f"{what} would take {_size(n_bytes)}, and {_size(available)} of memory is free. {remedy}"

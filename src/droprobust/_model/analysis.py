@@ -39,7 +39,7 @@ class Analysis:
         genes = np.arange(self.n_genes) if genes is None else genes
         with progress_bar(label, len(genes)) as bar:
             for span, result in self.counts.map(
-                partial(_run, function, self.test, genes), self.columns[genes]
+                partial(_run, function, self.test, genes), self.columns[genes], self.test.block_size
             ):
                 bar.update(span.stop - span.start)
                 yield result
@@ -55,7 +55,9 @@ class Analysis:
 
     def counts_of(self, genes: np.ndarray) -> np.ndarray:
         """Return a few genes' counts, genes × cells."""
-        return np.vstack([counts for _, counts in self.counts.map(_dense, self.columns[genes])])
+        return np.vstack(
+            [counts for _, counts in self.counts.map(_dense, self.columns[genes], self.test.block_size)]
+        )
 
 
 def _run(

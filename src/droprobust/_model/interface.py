@@ -102,5 +102,9 @@ class Test(Protocol):
     def refit_cost(self) -> int:
         """The work of one gene's refit, in rows."""
 
+    @property
+    def block_size(self) -> int:
+        """The most genes that a block should have."""
+
     def open(self, counts: sparse.csr_array, positions: np.ndarray) -> Block:
         """Take the counts, genes × cells, of the tested genes at ``positions``."""

@@ -85,9 +85,10 @@ class StoredFlips(Entry):
         if table["n_stored"].iloc[row]:
             start = int(table["n_stored"].iloc[:row].sum())
             return self._fields["units"][start : start + n]
-        analysis = self.stored.reopen()
+        goal = self.goal(row)
+        analysis = self.stored.reopen(genes=goal.gene)
         limits = find_limits(analysis, self.budget)
-        units, flips = rebuild(analysis, self.goal(row), n, self._fields["pivots"][row], limits)
+        units, flips = rebuild(analysis, goal, n, self._fields["pivots"][row], limits)
         if self.verified and not flips:
             raise RuntimeError(
                 "Rounding on this machine gives another set, which does not flip. Run "

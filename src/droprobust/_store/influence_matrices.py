@@ -91,7 +91,7 @@ def write_store(path: str | PathLike[str], placement: Placement, blocks: Blocks)
         )
     path.parent.mkdir(parents=True, exist_ok=True)
     n_obs = placement.shape[0]
-    chunks = min(n_obs, CELLS_PER_CHUNK), min(block_size(len(placement.rows)), placement.shape[1])
+    chunks = min(n_obs, CELLS_PER_CHUNK), min(block_size(len(placement.rows), 2**20), placement.shape[1])
     with tempfile.TemporaryDirectory(prefix=f".{path.name}-", dir=path.parent) as scratch:
         group = zarr.open_group(Path(scratch) / "store", mode="w")
         for name in "obs_names", "var_names":

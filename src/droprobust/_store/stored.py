@@ -18,7 +18,8 @@ from droprobust._input.sizes import recall_function
 from droprobust._input.units import Units, units_of
 from droprobust._messages import examples, warn
 from droprobust._model.analysis import Analysis
-from droprobust._model.glm.fit import Dispersions, analyse, held_fixed
+from droprobust._model.glm.analysis import analyse
+from droprobust._model.glm.fit import Dispersions, held_fixed
 from droprobust._model.glm.statistics import TESTS
 from droprobust._model.glm.study import Study
 from droprobust._model.significance import Threshold
@@ -246,19 +247,23 @@ class Stored:
             lfc_null=float(params["lfc_null"]),
         )
 
-    def reopen(self, unit_of_cell: np.ndarray | None = None) -> Analysis:
-        """Check that the input is as it was, and make it ready for refits; units are cells by default."""
+    def reopen(self, unit_of_cell: np.ndarray | None = None, genes: np.ndarray | None = None) -> Analysis:
+        """Check that the input is as it was, and make it ready for refits; units are cells by default.
+
+        With ``genes``, positions among the tested, only those may be visited, and the others are not held.
+        """
         self.require_unchanged()
         study, layer = self.study, self.params.get("layer")
         self._require(layer is None or layer in self.adata.layers, f"The counts in layer {layer!r} have")
         matrix = count_matrix(self.adata, layer)
         self._require(is_numeric_matrix(matrix), "The counts have")
-        counts = scan_counts(matrix, self.cells)
+        kept = None if genes is None else np.isin(np.arange(len(self.de)), self.tested[genes])
+        counts = scan_counts(matrix, self.cells, kept)
         self._require(counts.digest == self.record["fingerprint"]["counts"], "The counts have")
         beta = np.linalg.solve(study.basis.to_user, self.record["model"]["coefficients"].T).T
-        genes = held_fixed(study.test, self.dispersions, np.stack([beta, beta], axis=1))
+        held = held_fixed(study.test, self.dispersions, np.stack([beta, beta], axis=1))
         units = np.arange(study.n_cells) if unit_of_cell is None else unit_of_cell
-        return analyse(study, counts.blocks, self.tested, genes, units)
+        return analyse(study, counts.blocks, self.tested, held, units)
 
     def request_again(self, keep: np.ndarray) -> Request:
         """Return the arguments that fit the same genes anew, on the fitted cells that ``keep`` marks."""

@@ -60,7 +60,8 @@ def cells_df(adata: AnnData, gene: str | int | None = None, *, key: str = "dr") 
 def _gene_columns(stored: Stored, gene: str | int) -> dict[str, np.ndarray]:
     if not np.isscalar(gene):
         raise ValueError("Name one gene. For many, use `dr.tl.influence`.")
-    tested, analysis = stored.among_tested(gene), stored.reopen()
+    tested = stored.among_tested(gene)
+    analysis = stored.reopen(genes=tested)
     of_lfc, of_stat = analysis.gather(Block.influences, tested)
     return {
         "count": analysis.counts_of(tested)[0],

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from droprobust._input.arguments import Request
 from droprobust._input.request import Prepared, prepare
 from droprobust._messages import logger, warn
+from droprobust._model.glm.block import optimum_of
 from droprobust._model.glm.fit import fit_study
 from droprobust._model.glm.layout import SizeFunction
 from droprobust._model.glm.statistics import MIN_ROWS_FOR_SANDWICH
@@ -149,7 +150,7 @@ def fit_prepared(names: pd.Index, prepared: Prepared) -> tuple[pd.DataFrame, np.
             "No gene converged. Check the scale of `size_factors` and `dispersion`, or simplify the design."
         )
     table = de_table(names, prepared.status, fit, dispersions, Threshold(prepared.params["fdr"], df))
-    return table, fit.state[fit.converged, 0] @ study.basis.to_user.T, df
+    return table, optimum_of(fit.state[fit.converged]) @ study.basis.to_user.T, df
 
 
 def _report(prepared: Prepared, table: pd.DataFrame) -> None:

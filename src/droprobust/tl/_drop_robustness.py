@@ -91,7 +91,7 @@ def drop_robustness(
             f"The results of {n_genes:,} genes without each of {n_levels:,} levels",
             "Choose some `genes=`, or a column with fewer levels.",
         )
-    analysis = stored.reopen(units.unit_of_cell)
+    analysis = stored.reopen(units.unit_of_cell, goals.genes_to_visit)
     params |= {"n_units": analysis.n_units, "budget": budget_of(max_fraction, analysis.n_units)}
     plan = plan_audit(
         analysis, find_limits(analysis, params["budget"]), verify=verify, by_column=drop_by is not None

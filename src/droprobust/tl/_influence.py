@@ -61,8 +61,9 @@ def influence(
     """
     stored = Stored.read(adata, key)
     slots.check_target(adata, copy=copy)
-    analysis, asked = stored.reopen(), stored.among_tested(genes)
+    asked = stored.among_tested(genes)
     chosen = np.sort(asked)
+    analysis = stored.reopen(genes=chosen)
     blocks = analysis.map(Block.influences, chosen, "Differentiating")
     names = adata.var_names if genes is None else adata.var_names[stored.tested[asked]]
     placement = Placement(

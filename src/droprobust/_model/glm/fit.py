@@ -1,15 +1,12 @@
 """Fit a study from nothing: dispersions first, then coefficients and tests."""
 
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from droprobust._blocks.local import GeneBlocks
-from droprobust._model.analysis import Analysis
-from droprobust._model.glm.block import Genes, GlmTest
-from droprobust._model.glm.dispersion import estimate_genes
+from droprobust._model.glm.analysis import analyse
+from droprobust._model.glm.block import Genes, GlmBlock
 from droprobust._model.glm.shrinkage import running_median, shrink
 from droprobust._model.glm.statistics import TESTS
 from droprobust._model.glm.study import Study
@@ -31,13 +28,6 @@ def held_fixed(test: str, dispersions: Dispersions, beta: np.ndarray) -> Genes:
     return Genes(dispersions.dispersion, scale, beta)
 
 
-def analyse(
-    study: Study, counts: GeneBlocks, columns: np.ndarray, genes: Genes, unit_of_cell: np.ndarray
-) -> Analysis:
-    test = GlmTest(*study.model(unit_of_cell), genes, int(unit_of_cell.max()) + 1, study.lfc_null)
-    return Analysis(test, counts, columns, study.cell_in_group, study.row_of_cell, unit_of_cell)
-
-
 def fit_study(
     study: Study, counts: GeneBlocks, columns: np.ndarray, given: np.ndarray | None
 ) -> tuple[Refit, Dispersions, float]:
@@ -48,10 +38,9 @@ def fit_study(
     quasi, (n_rows, n_coefficients) = TESTS[study.test].quasi, study.design.shape
     missing = np.full(len(columns), np.nan)
     unfitted = Genes(missing, np.ones(len(columns)), np.zeros((len(columns), 2, n_coefficients)))
-    bare = analyse(replace(study, pseudocount=0.0), counts, columns, unfitted, study.row_of_cell)
-    constant = study.basis.whiten(study.design).mean(axis=0)
-    estimate = partial(estimate_genes, sizes=study.sizes, constant=constant)
-    beta, mean, own = bare.gather(estimate, label="Estimating dispersions")
+    analysis = analyse(study, counts, columns, unfitted, study.row_of_cell)
+    estimate: Any = GlmBlock.estimate
+    beta, mean, own, _ = analysis.gather(estimate, label="Estimating dispersions")
 
     df = np.inf
     if given is not None and not quasi:

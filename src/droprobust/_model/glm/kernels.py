@@ -1,21 +1,20 @@
-"""The compiled functions. Each solves a batch of problems: a gene, and the units it keeps."""
+"""What is asked of one problem, given its moments: estimate its dispersion, refit it, or differentiate it."""
 
-import threading
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from droprobust._model.glm import likelihood
-from droprobust._model.glm.cox_reid import CountTable, maximise_dispersion
-from droprobust._model.glm.layout import Layout
+from droprobust._model.glm.backend import Array, dot, library_of, only_if, solve, times
+from droprobust._model.glm.count_table import CountTable
+from droprobust._model.glm.cox_reid import maximise_dispersion
+from droprobust._model.glm.layout import Layout, Moments
 from droprobust._model.glm.likelihood import Design, Rows
-from droprobust._model.glm.solver import differentiable, maximise
+from droprobust._model.glm.node_errors import dispersion_error, fit_errors
+from droprobust._model.glm.slopes import row_gradient
+from droprobust._model.glm.solver import TOLERANCE, maximise
 from droprobust._model.glm.statistics import TESTS, Fit
 
 
@@ -27,170 +26,130 @@ class Model:
     design: Design
     layout: Layout
     tallies: Array  # 3 × rows: 1 in the reference's rows, 1 in the group's, and each row's leverage
+    constant: Array  # the coefficients whose linear predictor is 1 in every row
+    surplus: Array | None  # where rows are nodes, what shows the error of interpolating
     test: str = field(metadata={"static": True})
 
 
 class Problem(NamedTuple):
-    """One gene with one set of weights."""
+    """What one refit holds, and where it starts or ended."""
 
-    gene: Any  # row of the counts
-    subset: Any  # row of the weights
-    dispersion: Any
-    beta: Any  # 2 × coefficients: the full and the restricted optimum, or starts for them
+    dispersion: Array
+    pseudocounts: Array  # the reference's and the group's
+    beta: Array  # 2 × coefficients: the optimum, and that among zero effects
+
+
+class Estimate(NamedTuple):
+    """What the counts say of one gene before it is compared with any other."""
+
+    beta: Array
+    mean: Array
+    dispersion: Array
+    error: Array
 
 
 class Solution(NamedTuple):
     """A refit, in natural logs and before any quasi-likelihood scaling."""
 
-    beta: Any
-    effect: Any
-    variance: Any
-    suspect: Any
-    stat: Any
-    converged: Any
-    estimable: Any  # both groups have rows, and those left still determine the effect
-    n_rows: Any
-    zero_group: Any
-    mean_count: Any
+    beta: Array
+    effect: Array
+    variance: Array
+    suspect: Array
+    stat: Array
+    converged: Array
+    estimable: Array  # both groups have rows, and those left still determine the effect
+    n_rows: Array
+    zero_group: Array
+    mean_count: Array
+    error: Array  # that interpolation may have left in the statistic
 
 
-def _rows(model: Model, counts: Array, weights: Array, problem: Problem) -> Rows:
-    return model.layout.rows(counts[problem.gene], weights.astype(float), problem.dispersion)
+def estimate(model: Model, moments: Moments, table: CountTable) -> Estimate:
+    """Fit at the moment estimate of the dispersion, then maximise over it with the means held."""
+    xp, design = library_of(table.length), model.design
+    zero = xp.zeros(table.length.shape)
+    rows = model.layout.rows(moments, xp.stack([zero, zero], axis=-1), zero)
+    n_rows = rows.weights.sum(axis=-1)
+    average, size = rows.counts.sum(axis=-1) / n_rows, dot(rows.weights, xp.exp(rows.log_sizes)) / n_rows
+    variance = (rows.squares.sum(axis=-1) - n_rows * average**2) / (n_rows - 1)
+    rows = rows._replace(dispersion=xp.maximum((variance - average / size) / average**2, 0))
+
+    flat = xp.log(average / size)[..., None] * model.constant
+    beta, converged = maximise(design, rows, flat, zero + TOLERANCE)
+    beta = xp.where(converged[..., None], beta, flat)
+    mean = likelihood.exponential(likelihood.log_means(design, rows, beta))
+    average = dot(rows.weights, mean) / n_rows
+    guess = rows._replace(dispersion=xp.clip(rows.dispersion, 0.05, 20))
+    dispersion = maximise_dispersion(design, guess, mean, average, table)
+    error = zero
+    if model.surplus is not None:
+        error = xp.where(converged, dispersion_error(model.surplus, rows, mean, dispersion), np.inf)
+    return Estimate(xp.stack([beta, beta], axis=-2), average, dispersion, error)
 
 
-def _is_estimable(design: Design, weights: Array) -> Array:
-    """Whether the contrast has no part in the null space of the rows that are left."""
-    jitter = 1e-10 * len(weights)
-    spanned = likelihood.gram(design, weights) + jitter * np.eye(len(design.contrast))
-    lost = jitter * likelihood.solve(spanned, design.contrast)
-    return lost @ lost < 1e-6 * design.contrast @ design.contrast
+def refit(model: Model, moments: Moments, problem: Problem, tested: Array, tolerance: Array) -> Solution:
+    xp, design, test = library_of(tolerance), model.design, TESTS[model.test]
+    rows = model.layout.rows(moments, problem.pseudocounts, problem.dispersion)
+    beta, converged = maximise(design, rows, problem.beta[..., 0, :], tolerance)
+    fit = Fit(design, rows, beta)
+    tallies = times(model.tallies, rows.weights)
+    # Nodes' weights add up to whole cells only to rounding.
+    n_by_group = xp.round(tallies[..., :2], 6)
+    n_rows, smaller_group = n_by_group.sum(axis=-1), n_by_group.min(axis=-1)
+    errors = _errors(model, fit)
 
-
-def _refit(model: Model, counts: Array, weights: Array, task: tuple[Problem, Array, Array]) -> Solution:
-    problem, tested, tolerance = task
-    design, layout, test = model.design, model.layout, TESTS[model.test]
-    rows = _rows(model, counts, weights[problem.subset], problem)
-    beta, converged = maximise(design, rows, problem.beta[0], tolerance)
-    n_reference, n_group, leverage = model.tallies @ rows.weights
-
-    def run_test() -> tuple[Array, Array, Array]:
-        restricted, found = beta, jnp.array(True)
+    def run_test() -> tuple[Array, ...]:
+        restricted, found = fit, converged
         if test.comparison is not None:
-            restricted, found = maximise(design, rows, problem.beta[1], tolerance, restricted=True)
-        fit = Fit(design, rows, beta, restricted)
-        suspect = test.is_suspect(fit, jnp.minimum(n_reference, n_group))
-        results = jnp.stack([test.variance(fit), suspect.astype(float), test.statistic(fit)])
-        return restricted, results, found & jnp.isfinite(results[2])
+            optimum, found = maximise(design, rows, problem.beta[..., 1, :], tolerance, restricted=True)
+            restricted = Fit(design, rows, optimum)
+        variance = test.variance(fit)
+        stat = test.statistic(fit, restricted, variance)
+        both = errors if restricted is fit else errors + _errors(model, restricted)
+        error = both[0] + (1 + xp.abs(stat)) * both[1]
+        suspect = test.is_suspect(fit, variance, smaller_group)
+        return restricted.beta, variance, suspect, stat, converged & found & xp.isfinite(stat), error
 
-    def skip_test() -> tuple[Array, Array, Array]:
-        return problem.beta[1], jnp.full(3, jnp.nan, float), jnp.array(True)
-
-    restricted, (variance, suspect, stat), found = jax.lax.cond(tested, run_test, skip_test)
-    group_counts = model.tallies[:2] @ (rows.weights * (rows.counts - layout.pseudocounts))
+    missing = xp.full(converged.shape, np.nan, float)
+    untested = problem.beta[..., 1, :], missing, missing > 0, missing, converged, errors.sum(axis=0)
+    restricted, variance, suspect, stat, converged, error = only_if(tested, run_test, untested)
+    group_counts = times(model.tallies[:2], model.layout.counts(moments))
     # Leverages sum to the rank, which cannot fall until rows worth 1 have gone.
-    full_rank = leverage > len(beta) - 0.99
-    estimable = jax.lax.cond(
-        full_rank, lambda: True, lambda: _is_estimable(design, rows.weights * layout.real)
-    )
+    full_rank = tallies[..., 2] > beta.shape[-1] - 0.99
+    estimable = only_if(~full_rank, lambda: _is_estimable(model, rows), full_rank)
     return Solution(
-        beta=jnp.stack([beta, restricted]),
-        effect=design.contrast @ beta,
+        beta=xp.stack([beta, restricted], axis=-2),
+        effect=fit.effect,
         variance=variance,
-        suspect=suspect > 0,
+        suspect=suspect,
         stat=stat,
-        converged=converged & found,
-        estimable=estimable & (n_reference > 0) & (n_group > 0),
-        n_rows=n_reference + n_group,
-        zero_group=group_counts.min() <= 0,
-        mean_count=group_counts.sum() / (n_reference + n_group),
+        converged=converged,
+        estimable=estimable & (smaller_group > 0),
+        n_rows=n_rows,
+        zero_group=group_counts.min(axis=-1) <= 0,
+        mean_count=group_counts.sum(axis=-1) / n_rows,
+        error=xp.where(converged, error, np.inf),
     )
 
 
-def _influence(model: Model, counts: Array, weights: Array, task: tuple[Problem, Array, Array]) -> Array:
-    problem, shares, null = task
-    design, test = model.design, TESTS[model.test]
-
-    def value(unit_weights: Array) -> Array:
-        rows = _rows(model, counts, unit_weights, problem)
-        beta = restricted = differentiable(design, rows, problem.beta[0])
-        if test.comparison is not None:
-            restricted = differentiable(design, rows, problem.beta[1], restricted=True)
-        fit = Fit(design, rows, beta, restricted)
-        return shares[0] * fit.effect + shares[1] * test.statistic(fit, null)
-
-    return jax.grad(value)(weights[problem.subset].astype(float)).astype(jnp.float32)
+def _errors(model: Model, fit: Fit) -> Array:
+    if model.surplus is None:
+        return library_of(fit.beta).zeros((2, *fit.beta.shape[:-1]))
+    return fit_errors(model.surplus, fit)
 
 
-def _dispersion(
-    model: Model, counts: Array, weights: Array, task: tuple[Problem, CountTable]
-) -> tuple[Array, Array]:
-    problem, table = task
-    rows = _rows(model, counts, weights[problem.subset], problem)
-    mean = likelihood.means(likelihood.log_means(model.design, rows, problem.beta[0]))
-    return rows.weights @ mean / rows.weights.sum(), maximise_dispersion(model.design, rows, mean, table)
+def _is_estimable(model: Model, rows: Rows) -> Array:
+    """Whether the contrast has no part in the null space of the rows that are left."""
+    contrast, weights = model.design.contrast, rows.weights * model.layout.real
+    jitter = 1e-10 * (1 + weights.sum(axis=-1))[..., None]
+    spanned = likelihood.gram(model.design, weights) + jitter[..., None] * np.eye(len(contrast))
+    lost = jitter * solve(spanned, contrast)
+    return dot(lost, lost) < 1e-6 * dot(contrast, contrast)
 
 
-# Together these halve the compile time and speed up the loops. Which of them exist depends on XLA's version.
-CPU_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-}
-
-
-@cache
-def _compiler_options() -> dict[str, Any]:
-    def known(name: str) -> bool:
-        try:
-            jax.jit(lambda: None).lower().compile({name: CPU_OPTIONS[name]})
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return {name: value for name, value in CPU_OPTIONS.items() if runs_in_turn() and known(name)}
-
-
-def runs_in_turn() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def _batched(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile ``function`` for the first ``n`` of a padded batch of problems.
-
-    A CPU takes them in turn: a gene's vectors stay in cache, it takes only the Newton steps that it
-    needs, padding is free, and no result depends on its neighbours. An accelerator takes them at once.
-    """
-    traced_once = jax.jit(function)
-
-    def run(model: Model, counts: Array, weights: Array, problems: Any, n: Array) -> Any:
-        if not runs_in_turn():
-            return jax.vmap(traced_once, in_axes=(None, None, None, 0))(model, counts, weights, problems)
-
-        def solve(index: Array | int) -> Any:
-            return traced_once(model, counts, weights, jax.tree.map(lambda values: values[index], problems))
-
-        def store(index: Array, results: Any) -> Any:
-            return jax.tree.map(lambda values, value: values.at[index].set(value), results, solve(index))
-
-        size = len(jax.tree.leaves(problems)[0])
-        empty = jax.tree.map(
-            lambda like: jnp.zeros((size, *like.shape), like.dtype), jax.eval_shape(solve, 0)
-        )
-        return jax.lax.fori_loop(0, n, store, empty)
-
-    # Not before the first call: asking for the options starts the backend, which an import must not.
-    compiled = cache(lambda: jax.jit(run, compiler_options=_compiler_options()))
-    lock = threading.Lock()
-
-    def call(*arguments: Any) -> Any:
-        with lock:
-            kernel = compiled()
-        return kernel(*arguments)
-
-    return call
-
-
-refit = _batched(_refit)
-influence = _batched(_influence)
-dispersion = _batched(_dispersion)
+def gradient(model: Model, moments: Moments, problem: Problem, shares: Array, null: Array) -> Moments:
+    """Differentiate ``shares`` of the effect and of the statistic against ``null``, in the moments."""
+    rows = model.layout.rows(moments, problem.pseudocounts, problem.dispersion)
+    fit, restricted = (Fit(model.design, rows, problem.beta[..., which, :]) for which in (0, 1))
+    in_rows = row_gradient(TESTS[model.test], fit, restricted, shares, null)
+    return model.layout.pull_back(moments, problem.pseudocounts, in_rows)

@@ -1,19 +1,19 @@
 """One gene's weighted negative binomial log-likelihood, and its derivatives.
 
-A row with count y, weight w and log mean η = log size + xᵀβ adds w·ℓ, where up to terms free of η
+A cell with count y, weight w and log mean η = log size + xᵀβ adds w·ℓ, where up to terms free of η
 
     ℓ = yη − (y + 1/α) log(1 + αμ),   μ = exp η.
 
-The objective is Σ w·ℓ − |β|² / (2·10⁶).
+The objective is Σ w·ℓ − |β|² / (2·10⁶). It is linear in y, and the sandwich quadratic, so a row needs only
+w, w·y and w·y², which may be sums over many cells.
 """
 
+from functools import cache
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from droprobust._model.glm.backend import Array, combination, dot, library_of, times
 from droprobust._model.glm.special import log1p
 
 RIDGE = 1e-6
@@ -34,10 +34,23 @@ class Design(NamedTuple):
 class Rows(NamedTuple):
     """What one gene's likelihood sums over."""
 
-    counts: Array
+    weights: Array  # w
+    counts: Array  # w·y
+    squares: Array  # w·y²
     log_sizes: Array
-    weights: Array
     dispersion: Array
+
+
+class Means(NamedTuple):
+    """The two forms in which a row's mean enters the derivatives."""
+
+    working: Array  # μ / (1 + αμ)
+    damping: Array  # 1 / (1 + αμ)
+
+    @classmethod
+    def of(cls, mean: Array, dispersion: Array) -> "Means":
+        damping = 1 / (1 + dispersion[..., None] * mean)
+        return cls(mean * damping, damping)
 
 
 def column_products(columns: np.ndarray) -> np.ndarray | None:
@@ -47,71 +60,92 @@ def column_products(columns: np.ndarray) -> np.ndarray | None:
     return columns[first] * columns[second]
 
 
-def gram(design: Design, weights: Array) -> Array:
-    """Σ weight·x·xᵀ."""
-    if design.products is None:
-        return (design.columns * weights[None, :]) @ design.columns.T
-    size = len(design.columns)
+@cache
+def _pair_of(size: int) -> np.ndarray:
     upper = np.triu_indices(size)
     pair = np.zeros((size, size), int)
     pair[upper] = pair.T[upper] = np.arange(len(upper[0]))
-    return (design.products @ weights)[pair]
+    return pair
+
+
+def gram(design: Design, weights: Array) -> Array:
+    """Σ weight·x·xᵀ."""
+    if design.products is None:
+        return (design.columns * weights[..., None, :]) @ design.columns.T
+    return times(design.products, weights)[..., _pair_of(len(design.columns))]
 
 
 def log_means(design: Design, rows: Rows, beta: Array) -> Array:
-    return beta @ design.columns + rows.log_sizes
+    return combination(beta, design.columns) + rows.log_sizes
 
 
-def means(log_mean: Array) -> Array:
-    return jnp.exp(jnp.minimum(log_mean, MAX_LOG_MEAN))
+def exponential(log_mean: Array) -> Array:
+    xp = library_of(log_mean)
+    return xp.exp(xp.minimum(log_mean, MAX_LOG_MEAN))
 
 
-def damping_of(rows: Rows, mean: Array) -> Array:
-    return 1 / (1 + rows.dispersion * mean)
+def means_at(design: Design, rows: Rows, beta: Array) -> Means:
+    return Means.of(exponential(log_means(design, rows, beta)), rows.dispersion)
 
 
-def row_scores(rows: Rows, mean: Array) -> Array:
-    """∂ℓ/∂η."""
-    return (rows.counts - mean) * damping_of(rows, mean)
+def row_scores(rows: Rows, means: Means) -> Array:
+    """Return each row's w·∂ℓ/∂η, which is w·(y − μ) / (1 + αμ)."""
+    return rows.counts * means.damping - rows.weights * means.working
 
 
-def score(design: Design, rows: Rows, mean: Array, beta: Array) -> Array:
+def score(design: Design, rows: Rows, means: Means, beta: Array) -> Array:
     """Return the objective's gradient."""
-    return design.columns @ (rows.weights * row_scores(rows, mean)) - RIDGE * beta
+    return times(design.columns, row_scores(rows, means)) - RIDGE * beta
 
 
-def observed_information(design: Design, rows: Rows, mean: Array) -> Array:
-    """Return minus the objective's Hessian."""
-    damping = damping_of(rows, mean)
-    return _with_ridge(
-        gram(design, rows.weights * mean * damping * damping * (1 + rows.dispersion * rows.counts))
-    )
+def squared_scores(rows: Rows, means: Means) -> Array:
+    """Return each row's w·(∂ℓ/∂η)²."""
+    working, damping = means
+    return (rows.squares * damping - 2 * rows.counts * working) * damping + rows.weights * working * working
 
 
-def expected_information(design: Design, rows: Rows, mean: Array) -> Array:
-    """Return the observed information's expectation, which differs as the log link is not canonical."""
-    return _with_ridge(gram(design, rows.weights * mean * damping_of(rows, mean)))
+def inflated_weights(rows: Rows) -> Array:
+    """Return w·(1 + αy)."""
+    return rows.weights + rows.dispersion[..., None] * rows.counts
 
 
-def _with_ridge(information: Array) -> Array:
+def curvature(rows: Rows, means: Means) -> Array:
+    """Return each row's −w·∂²ℓ/∂η²."""
+    return inflated_weights(rows) * means.working * means.damping
+
+
+def information(design: Design, curvature: Array) -> Array:
+    """Return minus the objective's Hessian, given its rows' curvature."""
+    matrix = gram(design, curvature)
     # With huge counts the ridge alone would vanish in rounding, and the Cholesky factor with it.
-    ridge = jnp.maximum(RIDGE, 1e-14 * jax.lax.stop_gradient(jnp.trace(information)))
-    return information + ridge * np.eye(len(information))
+    ridge = library_of(matrix).maximum(RIDGE, 1e-14 * trace(matrix))
+    return matrix + ridge[..., None, None] * np.eye(matrix.shape[-1])
 
 
-def solve(information: Array, right: Array) -> Array:
-    return jax.scipy.linalg.cho_solve(
-        (jax.lax.linalg.cholesky(information, symmetrize_input=False), True), right
-    )
+def expected_information(design: Design, rows: Rows, means: Means) -> Array:
+    """Return the observed information's expectation, which differs as the log link is not canonical."""
+    return information(design, rows.weights * means.working)
 
 
-def objective_gain(design: Design, rows: Rows, beta: Array, baseline: Array) -> Array:
-    """Return the objective at ``beta`` less that at ``baseline``, without subtracting large numbers."""
-    shift = (beta - baseline) @ design.columns
-    sign = jnp.where(shift < 0, -1.0, 1.0)
-    larger = means(log_means(design, rows, baseline) + jnp.where(shift < 0, 0.0, shift))
-    drop = -larger * jnp.expm1(-sign * shift)
-    dispersion = jnp.maximum(rows.dispersion, 1e-30)  # the Poisson limit
+def trace(matrix: Array) -> Array:
+    return matrix.trace(axis1=-2, axis2=-1)
+
+
+def unit_gains(design: Design, rows: Rows, beta: Array, baseline: Array) -> tuple[Array, Array]:
+    """Return what ℓ gains from ``baseline`` to ``beta``, for each unit of a row's w and of its w·y.
+
+    No large numbers are subtracted.
+    """
+    xp, shift = library_of(beta), combination(beta - baseline, design.columns)
+    sign = xp.where(shift < 0, -1.0, 1.0)
+    larger = exponential(log_means(design, rows, baseline) + xp.where(shift < 0, 0.0, shift))
+    drop = -larger * xp.expm1(-sign * shift)
+    dispersion = xp.maximum(rows.dispersion, 1e-30)[..., None]  # the Poisson limit
     log_ratio = sign * log1p(dispersion * drop / (1 + dispersion * (larger - drop)))
-    gains = rows.counts * shift - (rows.counts + 1 / dispersion) * log_ratio
-    return rows.weights @ gains - RIDGE / 2 * (beta - baseline) @ (beta + baseline)
+    return -log_ratio / dispersion, shift - log_ratio
+
+
+def total_gain(rows: Rows, per_weight: Array, per_count: Array, beta: Array, baseline: Array) -> Array:
+    """Return the objective at ``beta`` less that at ``baseline``."""
+    gains = (rows.weights * per_weight + rows.counts * per_count).sum(axis=-1)
+    return gains - RIDGE / 2 * dot(beta - baseline, beta + baseline)

@@ -1,12 +1,13 @@
 """Dispersions shared across genes: a trend, and quasi-likelihood dispersions shrunk towards it."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import optimize, special
 from scipy.interpolate import CubicSpline
 
 MIN_GENES_FOR_SPLINE = 100
 PRIOR_DF_RANGE = (1e-2, 1e7)
-WINDOWS_AT_ONCE = 128
+WINDOWS_AT_ONCE, STRIDE = 128, 32
 
 
 def running_median(mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
@@ -21,14 +22,25 @@ def running_median(mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
     padded = np.pad(weights / weights.sum(), WINDOWS_AT_ONCE)
     medians = np.empty(n_genes - width + 1)
     # Neighbouring windows hold nearly the same genes, so one sort serves many.
+    by_place = sliding_window_view(padded, WINDOWS_AT_ONCE)[1:, ::-1].copy()
     for first in range(0, len(medians), WINDOWS_AT_ONCE):
         n_windows = min(WINDOWS_AT_ONCE, len(medians) - first)
         shared = values[first : first + width + n_windows - 1]
         ascending = np.argsort(shared)
-        cumulative = padded[WINDOWS_AT_ONCE + ascending - np.arange(n_windows)[:, None]].cumsum(axis=1)
-        medians[first : first + n_windows] = shared[ascending[(cumulative < 0.5).sum(axis=1)]]
+        medians[first : first + n_windows] = shared[ascending[_halfway(by_place, ascending)[:n_windows]]]
     # Genes with one mean get one value, whatever their order.
     return np.pad(medians, half, mode="edge")[np.searchsorted(mean[order], mean)]
+
+
+def _halfway(weights: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Find, for each column, the first of the rows in ``order`` at which the weights add up to a half."""
+    # First by strides, as a running sum of them all would be most of a fit's time.
+    strides = np.append(order, np.full(-len(order) % STRIDE, -1)).reshape(-1, STRIDE)
+    sums, column = weights[strides].sum(axis=1).cumsum(axis=0), np.arange(weights.shape[1])
+    stride = np.minimum((sums < 0.5).sum(axis=0), len(strides) - 1)
+    before = np.where(stride > 0, sums[stride - 1, column], 0)
+    within = before[:, None] + weights[strides[stride], column[:, None]].cumsum(axis=1)
+    return stride * STRIDE + np.minimum((within < 0.5).sum(axis=1), STRIDE - 1)
 
 
 def shrink(mean: np.ndarray, dispersion: np.ndarray, trend: np.ndarray, df: int) -> tuple[np.ndarray, float]:

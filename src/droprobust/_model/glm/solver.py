@@ -1,18 +1,20 @@
-"""Damped Newton steps for one gene, and the derivative of their optimum."""
+"""Damped Newton steps for one gene."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+from functools import partial
+from typing import NamedTuple
 
-from droprobust._model.glm.likelihood import (
-    Design,
-    Rows,
-    log_means,
-    means,
-    observed_information,
-    score,
+from droprobust._model.glm import likelihood
+from droprobust._model.glm.backend import (
+    Array,
+    combination,
+    dot,
+    iterate,
+    library_of,
     solve,
+    solve_columns,
+    times,
 )
+from droprobust._model.glm.likelihood import Design, Means, Rows
 
 MAX_STEPS = 200
 # The error that a fit may keep, in standard errors: in the results, and in a search's many refits.
@@ -21,18 +23,24 @@ TOLERANCE, SEARCH_TOLERANCE = 1e-10, 1e-7
 NEGLIGIBLE_LOG_MEAN = -30.0
 
 
-def newton_step(
-    design: Design, rows: Rows, mean: Array, beta: Array, *, restricted: bool
-) -> tuple[Array, Array]:
-    """Return the step and the rise it promises. A restricted step leaves the effect as it is."""
-    gradient = score(design, rows, mean, beta)
-    information = jax.lax.stop_gradient(observed_information(design, rows, mean))
-    if restricted:
-        step, along = solve(information, jnp.stack([gradient, design.contrast], axis=1)).T
-        step -= along * (design.contrast @ step) / (design.contrast @ along)
-    else:
-        step = solve(information, gradient)
-    return step, step @ information @ step
+def solve_information(design: Design, information: Array, gradient: Array, *, restricted: bool) -> Array:
+    """Return the Newton step for a gradient. A restricted step leaves the effect as it is."""
+    if not restricted:
+        return solve(information, gradient)
+    xp = library_of(information)
+    both = solve_columns(information, xp.stack(xp.broadcast_arrays(gradient, design.contrast), axis=-1))
+    return _without_effect(design, both[..., 0], both[..., 1])
+
+
+def _without_effect(design: Design, vector: Array, along: Array) -> Array:
+    return vector - along * (dot(design.contrast, vector) / dot(design.contrast, along))[..., None]
+
+
+class _Climb(NamedTuple):
+    beta: Array
+    n_steps: Array
+    converged: Array
+    done: Array
 
 
 def maximise(
@@ -44,35 +52,32 @@ def maximise(
     than δ raises the objective if δ ≤ 1, and does so otherwise once scaled by (1 + log δ) / δ. For the
     same reason a step of λ standard errors leaves an error of at most about δλ/2 of them.
     """
-    State = tuple[Array, Array, Array, Array]
-
-    def advance(state: State) -> State:
-        beta, log_mean, _, n_steps = state
-        step, rise = newton_step(design, rows, means(log_mean), beta, restricted=restricted)
-        shift = step @ design.columns
-        matters = (rows.weights > 0) & (log_mean + jnp.maximum(shift, 0) > NEGLIGIBLE_LOG_MEAN)
-        reach = jnp.max(jnp.where(matters, jnp.abs(shift), 0))
-        scale = jnp.where(reach > 1, (1 + jnp.log(reach)) / reach, 1)
-        # Along a direction that only the ridge holds, rounding keeps the step from vanishing.
-        converged = ((reach < 1e-2) & (reach * jnp.sqrt(rise) < 2 * tolerance) & (rise < 1)) | (rise < 1e-15)
-        return beta + scale * step, log_mean + scale * shift, converged, n_steps + 1
-
-    def unfinished(state: State) -> Array:
-        beta, _, converged, n_steps = state
-        return ~converged & (n_steps < MAX_STEPS) & jnp.isfinite(beta[0])
-
+    xp = library_of(start)
     if restricted:
-        start -= design.contrast * (design.contrast @ start) / (design.contrast @ design.contrast)
-    initial = (start, log_means(design, rows, start), jnp.array(False), jnp.array(0))
-    beta, _, converged, _ = jax.lax.while_loop(unfinished, advance, initial)
-    return beta, converged
+        start = _without_effect(design, start, design.contrast)
+    never = xp.zeros(start.shape[:-1], bool)
+    advance = partial(_advance, design, restricted=restricted)
+    final = iterate(
+        advance, (rows._replace(squares=None), tolerance), _Climb(start, never.astype(int), never, never)
+    )
+    return final.beta, final.converged
 
 
-def differentiable(design: Design, rows: Rows, optimum: Array, *, restricted: bool = False) -> Array:
-    """Return the optimum as a function of the rows.
-
-    A Newton step from an optimum has length zero, and by the implicit function theorem it has the
-    optimum's derivative.
-    """
-    mean = means(log_means(design, rows, optimum))
-    return optimum + newton_step(design, rows, mean, optimum, restricted=restricted)[0]
+def _advance(design: Design, fixed: tuple[Rows, Array], state: _Climb, *, restricted: bool) -> _Climb:
+    xp, (rows, tolerance) = library_of(state.beta), fixed
+    log_mean = likelihood.log_means(design, rows, state.beta)
+    means = Means.of(likelihood.exponential(log_mean), rows.dispersion)
+    information = likelihood.information(design, likelihood.curvature(rows, means))
+    gradient = likelihood.score(design, rows, means, state.beta)
+    step = solve_information(design, information, gradient, restricted=restricted)
+    rise = dot(step, times(information, step))
+    shift = combination(step, design.columns)
+    matters = (rows.weights != 0) & (log_mean + xp.maximum(shift, 0) > NEGLIGIBLE_LOG_MEAN)
+    reach = (xp.abs(shift) * matters).max(axis=-1)
+    beta = state.beta + xp.where(reach > 1, (1 + xp.log(reach)) / reach, 1)[..., None] * step
+    # Along a direction that only the ridge holds, rounding keeps the step from vanishing.
+    converged = ((reach < 1e-2) & (reach * xp.sqrt(rise) < 2 * tolerance) & (rise < 1)) | (
+        xp.abs(rise) < 1e-15
+    )
+    done = converged | (state.n_steps + 1 >= MAX_STEPS) | ~xp.isfinite(beta[..., 0])
+    return _Climb(beta, state.n_steps + 1, converged, done)

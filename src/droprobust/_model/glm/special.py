@@ -3,12 +3,17 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from droprobust._model.glm.backend import Array, is_traced
 
 
-@jax.custom_jvp
 def log1p(x: Array) -> Array:
-    """Return log(1 + x) for finite x ≥ 0, to rounding: split off a power of 2, and sum artanh's series."""
+    """Return log(1 + x) for finite x ≥ 0."""
+    return _log1p_series(x) if is_traced(x) else np.log1p(x)
+
+
+def _log1p_series(x: Array) -> Array:
+    """Exact to rounding: split off a power of 2, and sum artanh's series."""
     exponent = jax.lax.bitcast_convert_type((1 + x) * np.sqrt(2), jnp.int64) >> 52
     power = jax.lax.bitcast_convert_type(exponent << 52, jnp.float64)
     ratio = (x + (1 - power)) / (x + (1 + power))
@@ -16,9 +21,6 @@ def log1p(x: Array) -> Array:
     for odd in range(21, 0, -2):
         series = series * (ratio * ratio) + 1 / odd
     return 2 * ratio * series + (exponent.astype(jnp.int32) - 1023).astype(float) * np.log(2)
-
-
-log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
 def digamma_rise(start: Array, length: Array) -> Array:

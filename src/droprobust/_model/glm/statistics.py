@@ -1,13 +1,13 @@
-"""The tests. Each is a function of one gene's fit; derivatives and refits follow from it."""
+"""The tests. Each is a function of one gene's fit, and has its derivative in ``slopes.py``."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
-
 from droprobust._model.glm import likelihood
-from droprobust._model.glm.likelihood import Design, Rows, solve
+from droprobust._model.glm.backend import Array, combination, dot, library_of, solve
+from droprobust._model.glm.likelihood import Design, Means, Rows
 
 # A variance this many times the contrast's squared length rests on the ridge and not on counts.
 RIDGE_ONLY_VARIANCE = 100.0
@@ -17,30 +17,63 @@ VANISHING_RATIO = 1e-11
 MIN_ROWS_FOR_SANDWICH = 50
 
 
-class Fit(NamedTuple):
-    """One gene at its optimum."""
+@dataclass
+class Fit:
+    """One gene at an optimum."""
 
     design: Design
     rows: Rows
     beta: Array
-    restricted: Array  # the optimum among zero effects, where the test needs it
 
     @property
     def effect(self) -> Array:
-        return self.design.contrast @ self.beta
+        return dot(self.design.contrast, self.beta)
 
-    def means(self, beta: Array) -> Array:
-        return likelihood.means(likelihood.log_means(self.design, self.rows, beta))
+    @cached_property
+    def means(self) -> Means:
+        return likelihood.means_at(self.design, self.rows, self.beta)
+
+    @cached_property
+    def curvature(self) -> Array:
+        return likelihood.curvature(self.rows, self.means)
+
+    @cached_property
+    def squared_scores(self) -> Array:
+        return likelihood.squared_scores(self.rows, self.means)
+
+    @cached_property
+    def information(self) -> Array:
+        """H, the observed information."""
+        return likelihood.information(self.design, self.curvature)
+
+    @cached_property
+    def direction(self) -> Array:
+        """H⁻¹c, with c the contrast."""
+        return solve(self.information, self.design.contrast)
+
+    @cached_property
+    def expected_direction(self) -> Array:
+        return solve(
+            likelihood.expected_information(self.design, self.rows, self.means), self.design.contrast
+        )
+
+    @cached_property
+    def pull(self) -> Array:
+        """How far each row's score moves the effect."""
+        return combination(self.direction, self.design.columns)
+
+    @property
+    def rests_on_ridge(self) -> Array:
+        contrast = self.design.contrast
+        return observed_variance(self) > RIDGE_ONLY_VARIANCE * dot(contrast, contrast)
 
 
 def observed_variance(fit: Fit) -> Array:
-    information = likelihood.observed_information(fit.design, fit.rows, fit.means(fit.beta))
-    return fit.design.contrast @ solve(information, fit.design.contrast)
+    return dot(fit.design.contrast, fit.direction)
 
 
 def expected_variance(fit: Fit) -> Array:
-    information = likelihood.expected_information(fit.design, fit.rows, fit.means(fit.beta))
-    return fit.design.contrast @ solve(information, fit.design.contrast)
+    return dot(fit.design.contrast, fit.expected_direction)
 
 
 def sandwich_variance(fit: Fit) -> Array:
@@ -49,50 +82,45 @@ def sandwich_variance(fit: Fit) -> Array:
     A group with no counts and no pseudocount has no residuals, which the sandwich would take for
     certainty. There the observed information's variance stands in.
     """
-    design, rows, mean = fit.design, fit.rows, fit.means(fit.beta)
-    direction = solve(likelihood.observed_information(design, rows, mean), design.contrast)
-    sandwich = rows.weights @ (likelihood.row_scores(rows, mean) * (direction @ design.columns)) ** 2
-    observed = design.contrast @ direction
-    return jnp.where(observed > RIDGE_ONLY_VARIANCE * design.contrast @ design.contrast, observed, sandwich)
+    xp, observed = library_of(fit.beta), observed_variance(fit)
+    sandwich = dot(fit.squared_scores, fit.pull * fit.pull)
+    # Where every residual is 0, rounding could leave a sum below it.
+    return xp.where(fit.rests_on_ridge, observed, xp.maximum(sandwich, 1e-16 * observed))
 
 
-def likelihood_ratio_root(fit: Fit) -> Array:
-    ratio = 2 * likelihood.objective_gain(fit.design, fit.rows, fit.beta, fit.restricted)
-    root = jnp.sign(fit.effect) * jnp.sqrt(jnp.maximum(ratio, VANISHING_RATIO))
-    return jnp.where(ratio > VANISHING_RATIO, root, fit.effect / jnp.sqrt(observed_variance(fit)))
+def likelihood_ratio_root(fit: Fit, restricted: Fit) -> Array:
+    xp = library_of(fit.beta)
+    gains = likelihood.unit_gains(fit.design, fit.rows, fit.beta, restricted.beta)
+    ratio = 2 * likelihood.total_gain(fit.rows, *gains, fit.beta, restricted.beta)
+    root = xp.sign(fit.effect) * xp.sqrt(xp.maximum(ratio, VANISHING_RATIO))
+    return xp.where(ratio > VANISHING_RATIO, root, fit.effect / xp.sqrt(observed_variance(fit)))
 
 
-def score_root(fit: Fit) -> Array:
+def score_root(_fit: Fit, restricted: Fit) -> Array:
     """Rao's statistic: the score at the restricted optimum, scaled by the expected information."""
-    design, rows, mean = fit.design, fit.rows, fit.means(fit.restricted)
-    direction = solve(likelihood.expected_information(design, rows, mean), design.contrast)
-    return (
-        direction
-        @ likelihood.score(design, rows, mean, fit.restricted)
-        / jnp.sqrt(direction @ design.contrast)
-    )
+    design, direction = restricted.design, restricted.expected_direction
+    score = likelihood.score(design, restricted.rows, restricted.means, restricted.beta)
+    return dot(direction, score) / dot(direction, design.contrast) ** 0.5
 
 
 class Test(NamedTuple):
     """How a fit becomes a standard error and a signed statistic."""
 
     variance: Callable[[Fit], Array]
-    # Compares the two optima. Without it the statistic is Wald's.
-    comparison: Callable[[Fit], Array] | None = None
+    # Compares the optimum with that among zero effects. Without it the statistic is Wald's.
+    comparison: Callable[[Fit, Fit], Array] | None = None
     # Fit at the dispersion trend, divide by the root of the quasi-likelihood dispersion, refer to t.
     quasi: bool = False
 
-    def statistic(self, fit: Fit, null: Array | float = 0.0) -> Array:
+    def statistic(self, fit: Fit, restricted: Fit, variance: Array) -> Array:
         if self.comparison is not None:
-            return self.comparison(fit)
-        return (fit.effect - null) / jnp.sqrt(self.variance(fit))
+            return self.comparison(fit, restricted)
+        return fit.effect / library_of(variance).sqrt(variance)
 
-    def is_suspect(self, fit: Fit, smaller_group: Array) -> Array:
+    def is_suspect(self, fit: Fit, variance: Array, smaller_group: Array) -> Array:
         """Whether the standard error may be small only because the residuals happen to be."""
-        if self.variance is not sandwich_variance:
-            return jnp.array(False)
-        least_ratio = jnp.where(smaller_group < MIN_ROWS_FOR_SANDWICH, 1.0, 0.5)
-        return self.variance(fit) < least_ratio**2 * observed_variance(fit)
+        least_ratio = library_of(variance).where(smaller_group < MIN_ROWS_FOR_SANDWICH, 1.0, 0.5)
+        return (variance < least_ratio**2 * observed_variance(fit)) & (self.variance is sandwich_variance)
 
 
 TESTS = {

@@ -2,16 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
-from scipy import sparse
 
 from droprobust._model.glm.basis import Basis, find_basis
 from droprobust._model.glm.kernels import Model
-from droprobust._model.glm.layout import Layout, SizeFunction, pad, padded_length
+from droprobust._model.glm.layout import Layout, NodeSums, SizeFunction, pad
 from droprobust._model.glm.likelihood import Design, column_products
+from droprobust._model.glm.nodes import Nodes, find_nodes
 
 
 @dataclass(frozen=True)
@@ -68,48 +67,40 @@ class Study:
         size = self.exposure * (self.sizes / self.row_exposure)[self.row_of_cell]
         return size if self.sample_of_cell is None else size / np.exp(np.log(size).mean())
 
-    def model(self, unit_of_cell: np.ndarray) -> tuple[Model, sparse.csr_array | None]:
-        """Return the model for these units, and the matrix that sums cells into its parts, if any."""
-        unit_of_row = np.zeros(self.n_rows, int)
-        unit_of_row[self.row_of_cell] = unit_of_cell
-        pool = None
-        if np.array_equal(unit_of_row[self.row_of_cell], unit_of_cell):
-            # Units are made of whole rows, so a weight scales a row's likelihood and sums never change.
-            unit_of_part, row_of_part, exposure = unit_of_row, None, self.row_exposure
-            if self.sample_of_cell is not None:
-                cells = np.arange(self.n_cells)
-                pool = sparse.csr_array((np.ones(self.n_cells), (self.sample_of_cell, cells)))
-        else:
-            unit_of_part, row_of_part, exposure = unit_of_cell, self.sample_of_cell, self.exposure
-        n_units = int(unit_of_cell.max()) + 1
-        own_units = np.array_equal(unit_of_part, np.arange(len(unit_of_part)))
-        has_pseudocells = self.sample_of_cell is None and self.pseudocount > 0
-        length = padded_length(self.n_rows)
-        arrays: dict[str, Any] = {
-            "unit_of_part": None if own_units else pad(unit_of_part, fill=n_units),
-            "row_of_part": None if row_of_part is None else pad(row_of_part, fill=self.n_rows),
-            "exposure": pad(exposure),
-            "log_exposure": pad(np.log(exposure)),
-            "real": pad(np.ones(self.n_rows)),
-            "present": pad(np.ones(self.n_rows + 2 * has_pseudocells), length),
-            "pseudocounts": pad(self._pseudocounts(), length),
-        }
+    @cached_property
+    def nodes(self) -> Nodes | None:
+        if self.sample_of_cell is not None or self.size_function is not None:
+            return None
+        return find_nodes(self.design, np.log(self.exposure), self.basis)
+
+    def model(self, layout: type[Layout]) -> Model:
+        """Return the model whose rows are the study's own, or with ``NodeSums`` its nodes."""
+        nodes = self.nodes if layout is NodeSums else None
+        rows = np.arange(self.n_rows) if nodes is None else nodes.cells
+        length, in_group, exposure = len(rows) + 2, self.in_group[rows], self.row_exposure[rows]
+        pseudocells, sides = np.eye(2, length, len(rows)), np.stack([~in_group, in_group])
+        shares = pseudocells
+        if self.sample_of_cell is not None:
+            # Beside whole samples a pseudocell would be a gross outlier, so its count is spread over them.
+            shares = pad(sides * self.sizes / (sides @ self.sizes)[:, None], length)
+            pseudocells = np.zeros_like(shares)
         size_function = None if self.size_function is None else (self.size_function, self.n_rows)
-        layout = Layout(**arrays, normed=self.normed, size_function=size_function)
+        exposure, log_exposure, real = (
+            pad(values, length) for values in (exposure, np.log(exposure), np.ones(len(rows)))
+        )
 
-        whitened = self.basis.whiten(np.vstack([self.design, self.pseudocell_design]))
-        columns = pad(whitened.T, length)
-        design: tuple[Any, ...] = columns, column_products(columns), self.contrast @ self.basis.to_user
-        leverage = (whitened[: self.n_rows] ** 2).sum(axis=1) / self.n_rows
-        tallies: Any = pad(np.stack([~self.in_group, self.in_group, leverage]))
-        return Model(Design(*design), layout, tallies, self.test), pool
-
-    def _pseudocounts(self) -> np.ndarray:
-        if self.sample_of_cell is None:
-            return np.pad(np.full(2, float(self.pseudocount)), (self.n_rows, 0))
-        # Beside whole samples a pseudocell would be a gross outlier, so its count is spread over them.
-        group = self.in_group.astype(int)
-        return self.pseudocount * self.sizes / np.bincount(group, self.sizes)[group]
+        columns = np.ascontiguousarray(
+            self.basis.whiten(np.vstack([self.design[rows], self.pseudocell_design])).T
+        )
+        leverage = (columns[:, :-2] ** 2).sum(axis=0) / self.n_rows
+        return Model(
+            design=Design(columns, column_products(columns), self.contrast @ self.basis.to_user),
+            layout=layout(exposure, log_exposure, real, pseudocells, shares, self.normed, size_function),
+            tallies=pad(np.vstack([sides, leverage]), length),
+            constant=self.basis.whiten(self.design.mean(axis=0)),
+            surplus=None if nodes is None else nodes.surplus,
+            test=self.test,
+        )
 
 
 def call_size_function(function: SizeFunction, weights: np.ndarray, totals: np.ndarray) -> np.ndarray:

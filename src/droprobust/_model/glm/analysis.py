@@ -1,0 +1,56 @@
+"""Choose the route by which a study is refitted for given units. Results do not depend on it."""
+
+import numpy as np
+
+from droprobust._blocks.local import GeneBlocks, block_size
+from droprobust._model.analysis import Analysis
+from droprobust._model.glm import compiled
+from droprobust._model.glm.block import Genes, GlmTest
+from droprobust._model.glm.layout import Layout, NodeSums, SampleSums
+from droprobust._model.glm.moments import Summation
+from droprobust._model.glm.nodes import Panels
+from droprobust._model.glm.routes import BySums, ByWeights
+from droprobust._model.glm.study import Study
+
+# From so many rows times genes, compiled kernels win back the seconds that they take to compile.
+WORTH_COMPILING = 2**22
+# As a fallback, the cells are expected to serve about so many genes.
+FALLBACK_GENES = 100
+# The fixed overhead of a refit, in rows.
+REFIT_OVERHEAD = 300
+
+
+def analyse(
+    study: Study, counts: GeneBlocks, columns: np.ndarray, genes: Genes, unit_of_cell: np.ndarray
+) -> Analysis:
+    n_units = int(unit_of_cell.max()) + 1
+    grouped = None if np.array_equal(unit_of_cell, np.arange(study.n_cells)) else unit_of_cell
+    unit_of_row = np.zeros(study.n_rows, int)
+    unit_of_row[study.row_of_cell] = unit_of_cell
+    splits_rows = not np.array_equal(unit_of_row[study.row_of_cell], unit_of_cell)
+
+    route: ByWeights | BySums
+    fallback = None
+    if splits_rows:
+        samples = Panels(study.row_of_cell, np.arange(study.n_rows + 1), np.ones((study.n_rows, 1)))
+        route = BySums(study.model(SampleSums), Summation(samples, study.exposure, grouped))
+    elif study.nodes is not None:
+        route = BySums(study.model(NodeSums), Summation(study.nodes.panels, None, grouped))
+        fallback = _by_weights(study, unit_of_row, min(len(columns), FALLBACK_GENES))
+    else:
+        route = _by_weights(study, unit_of_row, len(columns))
+
+    if isinstance(route, BySums):
+        size = block_size(max(study.n_cells, route.summation.n_groups * int(np.prod(route.summation.shape))))
+    else:
+        size = min(block_size(study.n_cells), route.capacity) if route.compiles else block_size(study.n_cells)
+    # Not the route's own cost: this decides which counts are exact.
+    refit_cost = compiled.padded_length((study.n_cells if splits_rows else study.n_rows) + 2) + REFIT_OVERHEAD
+    test = GlmTest(route, fallback, genes, study.pseudocount, n_units, study.lfc_null, refit_cost, size)
+    return Analysis(test, counts, columns, study.cell_in_group, study.row_of_cell, unit_of_cell)
+
+
+def _by_weights(study: Study, unit_of_row: np.ndarray, n_genes: int) -> ByWeights:
+    compiles = study.size_function is not None or study.n_rows * n_genes >= WORTH_COMPILING
+    grouped = None if np.array_equal(unit_of_row, np.arange(study.n_rows)) else unit_of_row
+    return ByWeights(study.model(Layout), study.sample_of_cell, grouped, int(unit_of_row.max()) + 1, compiles)

@@ -1,0 +1,82 @@
+"""One mathematics for two array libraries.
+
+Under JAX a function sees one problem, and is compiled. Under NumPy it sees a batch along a
+leading axis, and needs no compiling. Products are taken a problem at a time, so that no result depends on its
+neighbours.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from droprobust._model.arrays import copied, put, take
+
+Array: TypeAlias = Any  # NumPy's or JAX's
+Fixed = TypeVar("Fixed")
+Result = TypeVar("Result")
+
+
+def is_traced(array: Array) -> bool:
+    return isinstance(array, jax.Array)
+
+
+def library_of(array: Array) -> Any:
+    return jnp if is_traced(array) else np
+
+
+def dot(left: Array, right: Array) -> Array:
+    return left @ right if is_traced(left) or is_traced(right) else np.vecdot(left, right)
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """Return ``matrix @ vector`` for each problem."""
+    return matrix @ vector if is_traced(vector) else (matrix @ vector[..., None])[..., 0]
+
+
+def combination(vector: Array, matrix: Array) -> Array:
+    """Return ``vector @ matrix`` for each problem."""
+    return vector @ matrix if is_traced(vector) else (vector[..., None, :] @ matrix)[..., 0, :]
+
+
+def solve_columns(matrix: Array, right: Array) -> Array:
+    """Solve with a positive definite matrix. A problem that cannot be solved gives NaN."""
+    if is_traced(matrix):
+        return jax.scipy.linalg.cho_solve(
+            (jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), right
+        )
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        singular = np.linalg.slogdet(matrix).sign == 0
+        return np.linalg.solve(np.where(singular[..., None, None], np.nan, matrix), right)
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    return solve_columns(matrix, right[..., None])[..., 0]
+
+
+def iterate(advance: Callable[[Fixed, Any], Any], fixed: Fixed, state: Any) -> Any:
+    """Advance each problem's state until its field ``done`` is true."""
+    if is_traced(state.done):
+        return jax.lax.while_loop(lambda own: ~own.done, lambda own: advance(fixed, own), state)
+    state = advance(fixed, state)
+    final, active = copied(state), np.arange(len(state.done))
+    while not state.done.all():
+        if state.done.any():
+            active, fixed, state = take((active, fixed, state), np.flatnonzero(~state.done))
+        state = advance(fixed, state)
+        if state.done.any():
+            put(final, active[state.done], take(state, state.done))
+    return final
+
+
+def only_if(wanted: Array, function: Callable[[], Result], otherwise: Result) -> Result:
+    """Return what ``function`` gives where it is wanted, without calling it if it never is."""
+    if is_traced(wanted):
+        return jax.lax.cond(wanted, function, lambda: otherwise)
+    if not wanted.any():
+        return otherwise
+    return jax.tree.map(lambda found, other: np.where(wanted, found.T, other.T).T, function(), otherwise)

@@ -1,0 +1,61 @@
+"""Each gene's distinct non-zero counts, since gamma functions are too slow to take of them all."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from droprobust._model.arrays import ranges
+from droprobust._model.glm.backend import Array, is_traced
+from droprobust._model.glm.special import digamma_rise
+
+COUNTS_AT_ONCE = 16
+# Whole counts up to here are tallied without sorting.
+MAX_TALLIED = 4096
+
+
+class CountTable(NamedTuple):
+    """An entry a gene."""
+
+    entries: Array  # distinct counts × 2: the count and how often it occurs, padded with zeros
+    length: Array
+
+    @classmethod
+    def of(cls, counts: sparse.csr_array) -> "CountTable":
+        """Tabulate genes × rows."""
+        data, n_genes = counts.data, counts.shape[0]
+        if data.max(initial=0) <= MAX_TALLIED and np.array_equal(whole := data.astype(np.int32), data):
+            shape = n_genes, whole.max(initial=0) + 1
+            tally = sparse.csr_array((np.ones(len(data), np.int32), whole, counts.indptr), shape).toarray()
+            gene, values = np.divmod(np.flatnonzero(tally > 0), shape[1])
+            pairs, length = (
+                np.column_stack([values, tally[gene, values]]),
+                np.bincount(gene, minlength=n_genes),
+            )
+        else:
+            rows = np.split(data, counts.indptr[1:-1])
+            distinct = [np.column_stack(np.unique(row, return_counts=True)) for row in rows]
+            pairs, length = np.concatenate(distinct), np.array([len(own) for own in distinct])
+        entries = np.zeros((n_genes, length.max(initial=0), 2))
+        entries.reshape(-1, 2)[ranges(entries.shape[1] * np.arange(n_genes), length)] = pairs
+        return cls(entries, length)
+
+    def gamma_terms(self, dispersion: Array) -> Array:
+        """Differentiate the log-likelihood's gamma functions in log α."""
+        if not is_traced(dispersion):
+            gene = np.repeat(np.arange(len(dispersion)), self.length)
+            values, times = self.entries[gene, ranges(np.zeros_like(self.length), self.length)].T
+            return np.bincount(gene, times * _gamma_term(values, dispersion[gene]), len(dispersion))
+
+        def add_piece(piece: Array, total: Array) -> Array:
+            values, times = jax.lax.dynamic_slice_in_dim(
+                self.entries, piece * COUNTS_AT_ONCE, COUNTS_AT_ONCE
+            ).T
+            return total + times @ _gamma_term(values, dispersion)
+
+        return jax.lax.fori_loop(0, -(-self.length // COUNTS_AT_ONCE), add_piece, 0.0)
+
+
+def _gamma_term(count: Array, dispersion: Array) -> Array:
+    return count - digamma_rise(1 / dispersion, count) / dispersion
