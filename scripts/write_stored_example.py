@@ -14,7 +14,7 @@ import numpy as np
 from anndata import AnnData
 
 import droprobust as dr
-from droprobust._store.stored import FORMAT_VERSION
+from droprobust._store.record import FORMAT_VERSION
 
 STEM = Path(__file__).resolve().parents[1] / "tests" / "data" / f"format_{FORMAT_VERSION}"
 FITS: dict[str, dict[str, Any]] = {"cells": {}, "samples": {"pseudobulk": "sample", "covariates": ["donor"]}}

@@ -42,3 +42,16 @@ def fitted(adata, **options):
         warnings.filterwarnings("ignore", "One group has only")
         dr.tl.de_fit(adata, "condition", **options)
     return adata
+
+
+def drawn(mean, seed=0, **obs):
+    """Counts with a dispersion of 0.25 around cells × genes of means."""
+    rng = np.random.default_rng(seed)
+    cells, genes = (
+        [f"{noun}{index}" for index in range(n)] for noun, n in zip("cg", mean.shape, strict=True)
+    )
+    return ad.AnnData(
+        rng.poisson(mean * rng.gamma(4, 0.25, mean.shape)),
+        pd.DataFrame(obs, cells),
+        pd.DataFrame(index=genes),
+    )

@@ -4,7 +4,18 @@ from importlib.metadata import version
 
 from droprobust import datasets, get, pl, tl
 from droprobust._set_files.gene_set_files import read_gmt
+from droprobust._store.files import read_results, write_results
 from droprobust._threads import set_threads
 
 __version__ = version("droprobust")
-__all__ = ["__version__", "datasets", "get", "pl", "read_gmt", "set_threads", "tl"]
+__all__ = [
+    "__version__",
+    "datasets",
+    "get",
+    "pl",
+    "read_gmt",
+    "read_results",
+    "set_threads",
+    "tl",
+    "write_results",
+]

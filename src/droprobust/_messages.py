@@ -37,3 +37,8 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     return f"Unknown {kind} {name!r}. " + (
         f"Choose from {examples(names, 10)}." if names else "There are none."
     )
+
+
+def sentence(text: str) -> str:
+    """Capitalise the first letter, and leave the rest as it is."""
+    return text[:1].upper() + text[1:]

@@ -105,7 +105,7 @@ def test_interactions_and_contrasts_give_ratios_of_rates():
         ({"contrast": ["condition", "treated", "control"]}, "must map coefficient names to weights"),
         ({"contrast": {"Intercept": 0}}, "all zero"),
         ({"contrast": {"Intercept": np.nan}}, "must be a finite number, not nan"),
-        ({"size_factors": "median_ratio"}, "'median_ratio'.*'normed_sum'"),
+        ({"size_factors": "deconvolution"}, "'deconvolution'.*'normed_sum'"),
         ({"size_factors": "sex"}, "`size_factors` must hold numbers"),
         ({"size_factors": np.ones(3)}, "one value for each of the 300 cells"),
         ({"size_factors": np.arange(300)}, "finite and above 0, and is not for 1, such as 'cell0'"),

@@ -18,7 +18,7 @@ from droprobust._store.stored import Stored
 
 
 def study_of(adata):
-    return Stored.read(adata, "dr").study
+    return Stored.read(adata, "dr").fit.study
 
 
 def results(adata, dropped, **options):

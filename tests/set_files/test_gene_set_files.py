@@ -234,3 +234,57 @@ def test_any_content_is_read_or_refused_by_name(read, content):
     except ValueError as error:
         outcome = "sets.txt" in str(error)
     assert outcome
+
+
+@pytest.mark.parametrize("name", ["sets.gmt", "SETS.GMT", "sets.txt"])
+@pytest.mark.parametrize(
+    "first",
+    [
+        ["Apoptosis", "markers", "CASP3", "SET", "BAX"],
+        ["Nucleus", "genes", "Set", "Bax"],
+        ["Pathway", "markers", "BAX", "CASP3"],
+    ],
+)
+def test_a_set_with_words_like_titles_is_no_header(read, name, first):
+    text = "\t".join(first) + "\nT\tmarkers\tCD3E\tCD2\tCD5\n"
+    try:
+        found = read(text, name=name)
+    except ValueError as error:
+        assert name == "sets.txt" and "layout='gmt'" in str(error)  # noqa: PT017, PT018
+    else:
+        assert found == {first[0]: first[2:], "T": ["CD3E", "CD2", "CD5"]}
+
+
+@pytest.mark.parametrize(
+    ("row", "header"),
+    [
+        ('{gene},"{name}",1.{i}', "gene,cluster,avg_log2FC\n"),
+        ('{gene}.{i},0.0{i},1.{i},"{name}",{gene}', ",p_val,avg_log2FC,cluster,gene\n"),
+        ('{i},"{name}",{gene},5.{i}', ",group,names,scores\n"),
+    ],
+)
+def test_marker_tables(read, row, header):
+    assert read(table(row, header), name="markers.csv") == SETS
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        table("{gene}{i}\tsome text\t1.{i}\t0.0{i}"),
+        table("{gene}\t{i}"),
+        table("{gene}\t-1.{i}"),
+        table("{i}\tna\t{gene}"),
+    ],
+)
+def test_a_guess_that_makes_numbers_into_genes_or_sets_is_refused(read, content):
+    with pytest.raises(ValueError, match=r"the number .* would be read as a (gene|set)"):
+        read(content)
+
+
+@pytest.mark.parametrize("name", ["sets.GMX", "sets.gmx.txt", "sets.tsv", "sets.gmt"])
+@pytest.mark.parametrize(
+    "text", ["B\tT\nna\tna\nCD19\tCD3E\nCD74\t\n", "B\tT\tNK\nb cells\tt cells\tna\nCD19\tCD3E\tNKG7\n"]
+)
+def test_gmx_by_any_name(read, name, text):
+    with pytest.raises(ValueError, match="GMX"):
+        read(text, name=name)

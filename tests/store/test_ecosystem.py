@@ -190,3 +190,27 @@ print(sorted({"scanpy", "decoupler", "matplotlib"} & set(sys.modules)))
 def test_no_global_setting_changes_and_no_slow_import():
     result = subprocess.run([sys.executable, "-c", SIDE_EFFECTS], capture_output=True, text=True, check=False)
     assert (result.returncode, result.stdout.strip()) == (0, "[]"), result.stderr
+
+
+@pytest.mark.parametrize("labels", [[False, True], [0, 1]], ids=str)
+def test_scanpy_filters_and_draws_groups_that_are_not_text(labels):
+    import scanpy as sc
+
+    adata, kept = simulated(), []
+    adata.layers["counts"], adata.X = adata.X, adata.X.astype(np.float32).log1p()
+    adata.obs["arm"] = np.array(labels)[adata.obs["condition"].cat.codes]
+    for groupby in "condition", "arm":
+        best = fit(adata, groupby, layer="counts")["stat"].idxmax()
+        sc.tl.filter_rank_genes_groups(adata, key=SCANPY_KEY, key_added="kept", min_in_group_fraction=0.1)
+        kept.append(pd.DataFrame(adata.uns["kept"]["names"]).iloc[:, 0].dropna().tolist())
+    assert kept[0] == kept[1] != []
+    sc.pl.rank_genes_groups_dotplot(adata, key=SCANPY_KEY, n_genes=3, dendrogram=False, show=False)
+    assert best in drawn_text()
+
+
+def test_a_share_of_less_than_one_cell_counts_as_one():
+    adata = dr.datasets.simulate(40, 200)
+    fit(adata, test="ql_f", min_cells=3)
+    dr.tl.drop_robustness(adata, outcomes="flip_sign", max_fraction=0.05)
+    row = dr.get.summary(adata).iloc[0]
+    assert row["1 cell"] == row["0.5%"] == row["2%"] > 0

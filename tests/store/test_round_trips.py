@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cache
+from types import SimpleNamespace
 
 import anndata as ad
 import numpy as np
@@ -10,6 +11,7 @@ from io_helpers import assert_close, assert_identical, audit, dense, fit, gene_s
 from scipy import sparse
 
 import droprobust as dr
+from droprobust._store import keys
 
 FORMATS = ["h5ad", "zarr"]
 GROUP, GROUPBY, DONOR, KEY = "IFN-β/γ 処理 (6 h)", "arm [1]", "供体 id", "B cells β"
@@ -136,3 +138,40 @@ def test_gene_names_that_cannot_be_keys(suffix, tmp_path):
     reloaded, _ = round_trip(adata, tmp_path / f"results.{suffix}")
     assert dr.get.de_df(reloaded).index[: len(names)].tolist() == names
     assert_identical(reloaded.obsm["dr_influence_lfc"].to_numpy(), adata.obsm["dr_influence_lfc"].to_numpy())
+
+
+def test_influences_of_too_many_genes_for_a_table_go_to_layers(tmp_path):
+    adata = dr.datasets.simulate(120, 4600)
+    tested = fit(adata, min_cells=1).query("status == 'ok'").index[:4200][::-1]
+    dr.tl.influence(adata, genes=tested[:2])
+    expected = adata.obsm["dr_influence_stat"].to_numpy()
+    with pytest.warns(UserWarning, match="go to `layers`"):
+        dr.tl.influence(adata, genes=tested)
+    adata.write_h5ad(tmp_path / "wide.h5ad")
+    np.testing.assert_allclose(
+        ad.read_h5ad(tmp_path / "wide.h5ad")[:, tested[:2]].layers["dr_influence_stat"], expected, atol=1e-7
+    )
+
+
+@pytest.mark.filterwarnings("ignore:(?i).*zarr")
+def test_long_names_of_coefficients(tmp_path):
+    adata = simulated()
+    adata.obs["batch"] = ["細" * 100 + "abc"[cell % 3] for cell in range(300)]
+    fit(adata, covariates="batch")
+    adata.write_zarr(tmp_path / "long.zarr")
+    assert ad.read_zarr(tmp_path / "long.zarr").varm["dr_coef"].columns.nunique() == 4
+    with pytest.raises(ValueError, match="at most 220 bytes"):
+        fit(adata, key_added="細" * 100)
+
+
+@pytest.mark.parametrize(
+    ("platform", "expected"),
+    [
+        ("linux", ["a:b", "Cd4", "CD4", "con"]),
+        ("darwin", ["a:b", "Cd4", "CD4-1", "con"]),
+        ("win32", ["a%3Ab", "Cd4", "CD4-1", "(con)"]),
+    ],
+)
+def test_keys_suit_the_file_system(platform, expected, monkeypatch):
+    monkeypatch.setattr(keys, "sys", SimpleNamespace(platform=platform))
+    assert keys.as_keys(["a:b", "Cd4", "CD4", "con"]) == expected

@@ -33,13 +33,9 @@ class Limits(NamedTuple):
             gains[np.arange(len(gains)), units[gains[:, units].argmin(axis=1)]] = -np.inf
 
 
-def count_of(fraction: float, n_units: int) -> int:
-    # 0.29 · 100 falls just short of 29.
-    return math.floor(fraction * n_units + 1e-9)
-
-
 def budget_of(fraction: float, n_units: int) -> int:
-    return max(count_of(fraction, n_units), 1)
+    # 0.29 · 100 falls just short of 29.
+    return max(math.floor(fraction * n_units + 1e-9), 1)
 
 
 def find_limits(analysis: Analysis, budget: int) -> Limits:

@@ -4,9 +4,12 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from droprobust._input import parameters
 from droprobust._input.formula import formula_variables
-from droprobust._messages import examples
+from droprobust._input.held_design import HeldDesign
+from droprobust._messages import examples, unknown
 from droprobust._model.glm.statistics import TESTS
 
 
@@ -15,25 +18,29 @@ class Request:
     """The arguments of ``de_fit``, unchecked."""
 
     groupby: str
-    group: object
-    reference: object
-    covariates: str | Sequence[str] | None
-    design: str | None
-    contrast: Mapping[str, float] | None
-    pseudobulk: str | None
-    layer: str | None
-    mask_obs: Any
-    mask_var: Any
-    min_cells: int
-    size_factors: Any
-    dispersion: Any
-    pseudocount: float
-    test: str | None
-    fdr: float
-    lfc_null: float
-    allow_fractional: bool
+    group: object = None
+    reference: object = None
+    covariates: str | Sequence[str] | None = ()
+    design: str | None = None
+    contrast: Mapping[str, float] | None = None
+    pseudobulk: str | None = None
+    layer: str | None = None
+    mask_obs: Any = None
+    mask_var: Any = None
+    min_cells: int = 10
+    size_factors: Any = "normed_sum"
+    dispersion: Any = None
+    pseudocount: float = 0.5
+    test: str | None = None
+    fdr: float = 0.01
+    lfc_null: float = 0.0
+    allow_fractional: bool = False
+    use_raw: bool = False
+    at: Mapping[str, Any] | None = None
     # Whether the rows are samples already; by default their number and depth decide.
     bulk: bool | None = None
+    # In place of a formula: a design, and the row in it of each cell that `mask_obs` keeps.
+    held: tuple[HeldDesign, np.ndarray] | None = None
 
 
 def plain_parameters(request: Request) -> dict[str, Any]:
@@ -44,6 +51,7 @@ def plain_parameters(request: Request) -> dict[str, Any]:
         "design": request.design,
         "pseudobulk": request.pseudobulk,
         "layer": request.layer,
+        "use_raw": parameters.flag("use_raw", request.use_raw) or None,
         "min_cells": parameters.whole_number("min_cells", request.min_cells),
         "pseudocount": parameters.number("pseudocount", request.pseudocount),
         "fdr": parameters.number("fdr", request.fdr, 0, 1, open_ends=True),
@@ -65,6 +73,20 @@ def variable_names(request: Request, columns: Collection[str]) -> list[str]:
             "`covariates`."
         )
     return names
+
+
+def chosen_values(request: Request, names: list[str]) -> Mapping[str, Any]:
+    """Check ``at`` against the design's variables."""
+    if request.at is None:
+        return {}
+    if not isinstance(request.at, Mapping):
+        raise ValueError(f"`at` must map columns to values, as in {{'genotype': 'KO'}}, not {request.at!r}.")
+    if request.contrast is not None:
+        raise ValueError("Pass `at` or `contrast`, not both: each says which effect to test.")
+    for name in request.at:
+        if name not in names:
+            raise ValueError(unknown("variable of the design in `at`,", name, names))
+    return request.at
 
 
 def choose_test(request: Request, noun: str) -> str:

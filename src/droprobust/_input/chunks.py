@@ -16,13 +16,18 @@ class Tally(NamedTuple):
 
     totals: np.ndarray
     n_seen: np.ndarray
-    gene_totals: np.ndarray
+    side_totals: np.ndarray  # 2 × genes: in the reference, and in the group
     digest: int
     faults: dict[str, float]  # an example of each kind of value that is not a count
 
 
 def read_chunk(
-    matrix: Any, rows: np.ndarray, first_cell: int, first_gene: int, genes: np.ndarray | None
+    matrix: Any,
+    rows: np.ndarray,
+    first_cell: int,
+    first_gene: int,
+    in_group: np.ndarray,
+    genes: np.ndarray | None,
 ) -> tuple[Tile, Tally]:
     if hasattr(matrix, "compute"):
         matrix = matrix.compute(scheduler="synchronous")
@@ -34,9 +39,12 @@ def read_chunk(
     )
     wide = _with_values(by_gene, by_gene.data.astype(float))
     with np.errstate(invalid="ignore", over="ignore"):
-        totals, gene_totals = wide @ np.ones(wide.shape[1]), wide.sum(axis=0)
+        totals, side_totals = (
+            wide @ np.ones(wide.shape[1]),
+            np.stack([side @ wide for side in (1.0 - in_group, 1.0 * in_group)]),
+        )
     return Tile.of(by_gene, first_cell, first_gene), Tally(
-        totals, np.diff(by_gene.indptr), gene_totals, digest, faults
+        totals, np.diff(by_gene.indptr), side_totals, digest, faults
     )
 
 

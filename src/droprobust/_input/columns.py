@@ -15,7 +15,10 @@ NOUNS = {"obs": "cell", "var": "gene"}
 
 def annotations(adata: AnnData, axis: Axis) -> pd.DataFrame:
     """Return ``obs`` or ``var`` as a DataFrame, reading it if it is lazy."""
-    table = getattr(adata, axis)
+    return in_memory(getattr(adata, axis))
+
+
+def in_memory(table: Any) -> pd.DataFrame:
     return table if isinstance(table, pd.DataFrame) else table.to_memory()
 
 
@@ -57,10 +60,16 @@ def require_complete(values: pd.Series, name: str) -> None:
         )
 
 
+def _loaded(value: Any) -> Any:
+    """Read a column, or a comparison of one, that ``read_lazy`` has left on disk."""
+    return np.asarray(value) if hasattr(value, "compute") else value
+
+
 def per_item(table: pd.DataFrame, value: Any, argument: str, axis: Axis) -> pd.Series:
     """Return an argument that is a column's name, or has a value for each cell or gene."""
     if isinstance(value, str):
         return column(table, value, axis)
+    value = _loaded(value)
     if np.ndim(value) != 1 or len(value) != len(table):
         raise ValueError(
             f"`{argument}` must name a column of `{axis}` or hold one value for each of the {len(table):,} "
@@ -91,10 +100,24 @@ def mask(table: pd.DataFrame, value: Any, argument: str, axis: Axis) -> np.ndarr
     return values.to_numpy(dtype=bool, copy=True)
 
 
+def gene_mask(var: pd.DataFrame, value: Any) -> np.ndarray:
+    """Read ``mask_var``, which may also list genes by name."""
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        items = np.fromiter(_loaded(value), object)
+        if pd.api.types.infer_dtype(items, skipna=False) == "string":
+            if len(missing := items[~pd.Index(items).isin(var.index)]):
+                raise ValueError(
+                    "`mask_var` must be True or False for every gene, or name genes. "
+                    f"{unknown('gene', missing[0], var.index)}"
+                )
+            return np.asarray(var.index.isin(items))
+    return mask(var, value, "mask_var", "var")
+
+
 def positions(names: pd.Index, wanted: Any, axis: Axis) -> np.ndarray:
     """Find cells or genes given as names, integer positions or a mask: in the order asked, each once."""
     noun = NOUNS[axis]
-    given = [wanted] if np.isscalar(wanted) else wanted
+    given = [wanted] if np.isscalar(wanted) else _loaded(wanted)
     if not isinstance(given, Iterable) or getattr(given, "ndim", 1) != 1:
         raise ValueError(f"Give {noun}s as names, positions or a mask, with one dimension; not {wanted!r}.")
     items = np.fromiter(given, object)
@@ -133,7 +156,7 @@ def descriptive_columns(obs: pd.DataFrame) -> list[str]:
     """List the columns that could say what some cells share: not identifiers, nor our own results."""
 
     def is_descriptive(name: object, values: pd.Series) -> bool:
-        if not isinstance(name, str) or name.endswith("_n_flips"):
+        if not isinstance(name, str) or name.endswith(("_n_flips", "_scanpy_groups")):
             return False
         return is_numeric(values) or (
             all(map(pd.api.types.is_scalar, values)) and values.nunique() <= len(values) / 2

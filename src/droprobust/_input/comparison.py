@@ -18,6 +18,10 @@ class Comparison(NamedTuple):
     compared: np.ndarray  # a flag a cell, as is the next
     in_group: np.ndarray
 
+    @property
+    def params(self) -> dict[str, object]:
+        return {"group": self.group, "reference": self.reference, "against_rest": self.against_rest}
+
 
 def compare(values: pd.Series, groupby: str, group: object, reference: object) -> Comparison:
     labels = as_labels(values)

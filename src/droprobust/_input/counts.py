@@ -1,16 +1,16 @@
 """One pass over the counts, whatever holds them: check, total, fingerprint and rearrange by gene."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from anndata import AnnData
+from scipy import sparse
 
 from droprobust._blocks.cluster import ClusterBlocks, active_client
-from droprobust._blocks.local import GeneBlocks, LocalBlocks, in_threads, progress_bar
+from droprobust._blocks.local import GeneBlocks, LocalBlocks, block_size, in_threads, progress_bar
 from droprobust._blocks.tiles import ScratchFile, Tile
 from droprobust._input.chunks import Tally, read_chunk
-from droprobust._messages import unknown
 
 # Entries read at once, zeros included.
 DENSE_CHUNK, SPARSE_CHUNK = 2**22, 2**24
@@ -25,6 +25,7 @@ class Chunk(NamedTuple):
     rows: np.ndarray  # those of its cells that are wanted
     first_cell: int  # among all wanted cells
     first_gene: int
+    in_group: np.ndarray  # of each wanted cell
 
 
 class Counts(NamedTuple):
@@ -33,34 +34,28 @@ class Counts(NamedTuple):
     blocks: GeneBlocks
     totals: np.ndarray  # of each cell
     n_seen: np.ndarray  # the cells that each gene is seen in
-    gene_totals: np.ndarray
+    side_totals: np.ndarray  # 2 × genes: in the reference, and in the group
     digest: str  # the same for every dtype and layout of the same values
     faults: dict[str, float]
 
-
-def count_matrix(adata: AnnData, layer: str | None) -> Any:
-    """Return the layer or ``X``, which may be None."""
-    if layer is not None and layer not in adata.layers:
-        raise ValueError(unknown("layer", layer, (name for name in adata.layers if name is not None)))
-    if layer is not None:
-        return adata.layers[layer]
-    try:
-        return adata.X
-    except KeyError:  # a backed file without one
-        return None
+    @property
+    def gene_totals(self) -> np.ndarray:
+        return self.side_totals.sum(axis=0)
 
 
 def is_numeric_matrix(matrix: Any) -> bool:
     return matrix is not None and matrix.dtype.kind in "iuf"
 
 
-def scan_counts(matrix: Any, cells: np.ndarray, genes: np.ndarray | None = None) -> Counts:
+def scan_counts(
+    matrix: Any, cells: np.ndarray, genes: np.ndarray | None = None, in_group: np.ndarray | None = None
+) -> Counts:
     """Read the rows ``cells``, which ascend. A Dask array stays on the active client's workers.
 
     Genes outside the mask ``genes`` count as empty, but for the digest and the faults.
     """
     client = active_client() if _is_dask(matrix) else None
-    chunks = _chunks(matrix, cells)
+    chunks = _chunks(matrix, cells, np.zeros(len(cells), bool) if in_group is None else in_group)
     blocks: GeneBlocks
     if client is not None:
         import dask
@@ -76,6 +71,30 @@ def scan_counts(matrix: Any, cells: np.ndarray, genes: np.ndarray | None = None)
     return _add_up(
         LocalBlocks(tiles, len(cells)), _keep_tiles(chunks, genes, tiles), len(cells), matrix.shape[1]
     )
+
+
+def peek(matrix: Any, cells: np.ndarray) -> sparse.csr_array:
+    """Read a few rows, which ascend, in float64."""
+    n_genes = matrix.shape[1]
+    pieces = scan_counts(matrix, cells).blocks.map(_itself, np.arange(n_genes), n_genes)
+    return sparse.vstack([piece for _, piece in pieces]).T.tocsr()
+
+
+def _itself(counts: sparse.csr_array, _span: slice) -> sparse.csr_array:
+    return counts
+
+
+def summed(counts: Counts, label_of_cell: np.ndarray) -> np.ndarray:
+    """Return labels × genes: the counts, summed over the cells of each label."""
+    pieces = counts.blocks.map(
+        partial(_sum_block, label_of_cell), np.arange(len(counts.n_seen)), block_size(len(label_of_cell))
+    )
+    return np.vstack([piece for _, piece in pieces]).T
+
+
+def _sum_block(label_of_cell: np.ndarray, counts: sparse.csr_array, _span: slice) -> np.ndarray:
+    arrays = counts.data, label_of_cell.astype(np.int32)[counts.indices], counts.indptr
+    return sparse.csr_array(arrays, (counts.shape[0], label_of_cell.max() + 1)).toarray()
 
 
 def _keep_tiles(
@@ -94,28 +113,29 @@ def _keep_tiles(
 def _add_up(
     blocks: GeneBlocks, tallies: Iterator[tuple[tuple[int, int], Tally]], n_cells: int, n_genes: int
 ) -> Counts:
-    totals, n_seen, gene_totals = np.zeros(n_cells), np.zeros(n_genes, int), np.zeros(n_genes)
+    totals, n_seen, side_totals = np.zeros(n_cells), np.zeros(n_genes, int), np.zeros((2, n_genes))
     digest, faults = 0, {}
     with progress_bar("Reading counts", n_cells * n_genes, "entry") as bar:
         for (first_cell, first_gene), tally in tallies:
             genes = slice(first_gene, first_gene + len(tally.n_seen))
             totals[first_cell : first_cell + len(tally.totals)] += tally.totals
             n_seen[genes] += tally.n_seen
-            gene_totals[genes] += tally.gene_totals
+            side_totals[:, genes] += tally.side_totals
             digest += tally.digest
             faults.update(tally.faults)
             bar.update(len(tally.totals) * len(tally.n_seen))
-    return Counts(blocks, totals, n_seen, gene_totals, f"{digest % 2**64:016x}", faults)
+    return Counts(blocks, totals, n_seen, side_totals, f"{digest % 2**64:016x}", faults)
 
 
 def _is_dask(matrix: Any) -> bool:
     return hasattr(matrix, "to_delayed")
 
 
-def _chunks(matrix: Any, cells: np.ndarray) -> Iterator[Chunk]:
+def _chunks(matrix: Any, cells: np.ndarray, in_group: np.ndarray) -> Iterator[Chunk]:
     """Cut the matrix along the axis that it is stored by, so that a file is read once."""
     n_obs, n_vars = matrix.shape
-    layout = getattr(matrix, "format", "dense")
+    layout = getattr(matrix, "format", None)
+    layout = layout if isinstance(layout, str) else "dense"  # a JAX array has a `format` of another kind
     if _is_dask(matrix):
         row_edges, gene_edges = (np.cumsum([0, *sizes]) for sizes in matrix.chunks)
         tasks = matrix.to_delayed()
@@ -136,7 +156,13 @@ def _chunks(matrix: Any, cells: np.ndarray) -> Iterator[Chunk]:
             piece = matrix[:, int(gene_edges[across]) : int(gene_edges[across + 1])]
         else:
             piece = matrix[int(row_edges[down]) : int(row_edges[down + 1])]
-        yield Chunk(piece, rows, int(first_cells[down]), int(gene_edges[across]))
+        yield Chunk(
+            piece,
+            rows,
+            int(first_cells[down]),
+            int(gene_edges[across]),
+            in_group[first_cells[down] : first_cells[down + 1]],
+        )
 
 
 def _edges(length: int, step: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The design matrix, the pseudocells' rows and the contrast, from covariates or a formula."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -7,14 +8,18 @@ import numpy as np
 import pandas as pd
 
 from droprobust._input.columns import is_numeric
-from droprobust._input.formula import factor_variables, made_categorical
+from droprobust._input.formula import as_given, factor_variables, made_categorical
 from droprobust._input.parameters import number, require_memory
 from droprobust._messages import examples, unknown
-from droprobust._model.glm.basis import dependent_columns
+from droprobust._model.glm.basis import dependent_columns, find_basis
 
 MAX_LEVELS = 1000
 # Checking and whitening a design hold about this many copies of it.
 DESIGN_COPIES = 5
+SLOPE_RECIPE = (
+    "To test a slope in time or dose, make `groupby` a column that splits the cells in two, such as early "
+    "and late, and pass `design='~ dose'` with `contrast={'dose': 1}`."
+)
 
 
 class DesignMatrix(NamedTuple):
@@ -24,10 +29,27 @@ class DesignMatrix(NamedTuple):
     pseudocells: np.ndarray
     names: list[str]
     terms: list[str]  # the term that each column belongs to
+    reads: list[set[str]]  # the `obs` columns that each column is made from
+    discrete: set[str]  # the `obs` columns that are coded as levels
+    typical: dict[str, Any]  # the pseudocells' values
+
+    def interacting_with(self, groupby: str) -> list[str]:
+        return sorted({name for own in self.reads if groupby in own for name in own} - {groupby})
 
 
-def build_design(variables: pd.DataFrame, groupby: str, formula: str | None, noun: str) -> DesignMatrix:
-    """Build and check the design. ``variables[groupby]`` has two categories, the reference first."""
+def build_design(
+    variables: pd.DataFrame,
+    originals: pd.DataFrame,
+    groupby: str,
+    formula: str | None,
+    at: Mapping[str, Any],
+    noun: str,
+) -> DesignMatrix:
+    """Build and check the design.
+
+    ``variables`` holds floats and text, and ``variables[groupby]`` has two categories, the reference first.
+    ``originals`` has the same columns as the user keeps them.
+    """
     categorical = set() if formula is None else made_categorical(formula)
     n_coefficients = 1
     for name, values in variables.items():
@@ -41,7 +63,16 @@ def build_design(variables: pd.DataFrame, groupby: str, formula: str | None, nou
         f"A design of {len(variables):,} {noun} and {n_coefficients:,} coefficients",
         "Leave out the covariate with the most levels, or sum the cells with `pseudobulk=`.",
     )
-    design = _additive(variables, groupby) if formula is None else _from_formula(variables, groupby, formula)
+    design = (
+        _additive(variables, groupby)
+        if formula is None
+        else _from_formula(variables, originals, groupby, formula, at)
+    )
+    if idle := [name for name in at if name not in design.interacting_with(groupby)]:
+        raise ValueError(
+            f"`at` names {examples(idle)}, but the effect does not depend on it. Leave it out, or make it "
+            f"interact with {groupby!r} in `design`, as in '~ {groupby} * {idle[0]}'."
+        )
     _require_estimable(design, groupby, noun)
     return design
 
@@ -60,7 +91,8 @@ def choose_contrast(design: DesignMatrix, groupby: str, weights: Mapping[str, fl
             f"`contrast` must map coefficient names to weights. They are {examples(design.names, 10)}."
         )
     contrast = np.zeros(len(design.names))
-    for name, weight in weights.items():
+    for asked, weight in weights.items():
+        name = asked if asked in design.names else _as_formulaic_names_it(asked, design.names)
         if name not in design.names:
             raise ValueError(
                 f"{unknown('coefficient', name, design.names)} The design has {examples(design.names, 20)}."
@@ -69,6 +101,36 @@ def choose_contrast(design: DesignMatrix, groupby: str, weights: Mapping[str, fl
     if not contrast.any():
         raise ValueError("`contrast` is all zero. Give at least one coefficient a weight.")
     return contrast
+
+
+def _as_formulaic_names_it(name: object, names: list[str]) -> Any:
+    """Find a coefficient by the name that it has when integers are floats and booleans are labels."""
+
+    def plain(text: object) -> str:
+        return re.sub(r"(?<=\d)\.0(?=\])|\[T\.True\]", "", str(text))
+
+    return next((known for known in names if plain(known) == plain(name)), name)
+
+
+def find_arms(
+    design: DesignMatrix, variables: pd.DataFrame, groupby: str, contrast: np.ndarray
+) -> np.ndarray | None:
+    """Return each row's arm, or −1: the combination of levels that the contrast weighs. None if the groups.
+
+    The reference's arms come before the group's.
+    """
+    weighed = {name for own, weight in zip(design.reads, contrast, strict=True) if weight for name in own}
+    if groupby in weighed:
+        weighed.update(design.interacting_with(groupby))
+    names = [name for name in variables.columns if name in weighed & design.discrete]
+    if set(names) <= {groupby}:
+        return None
+    arm = variables.groupby(names, observed=True).ngroup().to_numpy()
+    # The least-squares estimate of the contrast is a weighted sum of rows.
+    basis = find_basis(design.rows)
+    weight = np.abs(np.bincount(arm, basis.whiten(design.rows) @ (contrast @ basis.to_user)))
+    compared = weight > 1e-6 * weight.max()
+    return np.where(compared, np.cumsum(compared) - 1, -1)[arm]
 
 
 def _refuse_identifier(name: str, n_levels: int, n_rows: int, noun: str) -> None:
@@ -81,25 +143,38 @@ def _refuse_identifier(name: str, n_levels: int, n_rows: int, noun: str) -> None
         )
 
 
-def _pseudocells(variables: pd.DataFrame, groupby: str, discrete: set[str]) -> pd.DataFrame:
-    """Give each group a typical row: the median of numbers, and the commonest level with ties by label."""
+def _typical(variables: pd.DataFrame, discrete: set[str], at: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the median of numbers and the commonest level, with ties by label, unless ``at`` chooses."""
     typical: dict[Any, Any] = {}
     for name, values in variables.items():
-        if name == groupby:
-            typical[name] = pd.Categorical.from_codes([0, 1], dtype=values.dtype)
-        elif is_numeric(values) and name not in discrete:
-            typical[name] = [values.median()] * 2
+        if is_numeric(values) and name not in discrete:
+            typical[name] = number(f"at[{name!r}]", at[name], -np.inf) if name in at else values.median()
+        elif name in at:
+            typical[name] = _chosen_level(values, at[name])
         else:
             counts = values.value_counts()
-            typical[name] = pd.Series(
-                [min(counts.index[counts == counts.max()], key=str)] * 2, dtype=values.dtype
-            )
-    return pd.DataFrame(typical)
+            typical[name] = min(counts.index[counts == counts.max()], key=str)
+    return typical
+
+
+def _chosen_level(values: pd.Series, wanted: object) -> object:
+    levels = list(values.unique())
+    for level in levels:
+        if str(wanted).removesuffix(".0") == str(level).removesuffix(".0"):
+            return level
+    raise ValueError(unknown(f"level of {values.name!r} in `at`,", wanted, levels))
+
+
+def _with_pseudocells(variables: pd.DataFrame, groupby: str, typical: Mapping[str, Any]) -> pd.DataFrame:
+    rows = {name: pd.Series([value] * 2, dtype=variables[name].dtype) for name, value in typical.items()}
+    rows[groupby] = pd.Categorical.from_codes([0, 1], dtype=variables[groupby].dtype)
+    return pd.concat([variables, pd.DataFrame(rows)], ignore_index=True)
 
 
 def _additive(variables: pd.DataFrame, groupby: str) -> DesignMatrix:
     """Code the columns as formulaic would. Going through a formula would evaluate their names."""
-    both = pd.concat([variables, _pseudocells(variables, groupby, set())], ignore_index=True)
+    typical = _typical(variables, set(), {})
+    both = _with_pseudocells(variables, groupby, typical)
     columns = [("Intercept", "Intercept", np.ones(len(both)))]
     for name, values in both.items():
         if is_numeric(values):
@@ -110,16 +185,22 @@ def _additive(variables: pd.DataFrame, groupby: str) -> DesignMatrix:
             ]
     names, terms, arrays = zip(*columns, strict=True)
     matrix = np.column_stack(arrays).astype(float)
-    return DesignMatrix(matrix[:-2], matrix[-2:], list(names), list(terms))
+    reads = [set(), *({term} for term in terms[1:])]
+    discrete = {str(name) for name, values in variables.items() if not is_numeric(values)}
+    return DesignMatrix(matrix[:-2], matrix[-2:], list(names), list(terms), reads, discrete, typical)
 
 
-def _from_formula(variables: pd.DataFrame, groupby: str, formula: str) -> DesignMatrix:
+def _from_formula(
+    variables: pd.DataFrame, originals: pd.DataFrame, groupby: str, formula: str, at: Mapping[str, Any]
+) -> DesignMatrix:
     from formulaic import model_matrix
     from formulaic.errors import FormulaicError
 
     try:
         with np.errstate(all="ignore"):
-            rows = model_matrix(formula, variables, context={}, na_action="ignore")
+            rows = model_matrix(
+                formula, as_given(variables, originals, groupby), context={}, na_action="ignore"
+            )
             spec = rows.model_spec
             discrete = {
                 name
@@ -128,13 +209,31 @@ def _from_formula(variables: pd.DataFrame, groupby: str, formula: str) -> Design
                 and spec.encoder_state[factor.expr][0].value == "categorical"
                 for name in factor_variables(factor, variables.columns)
             }
+            discrete |= {str(name) for name, values in variables.items() if not is_numeric(values)}
+            typical = _typical(variables, discrete, at)
             # Among the other rows, since a term such as I(x / x.max()) reads the whole column.
-            both = pd.concat([variables, _pseudocells(variables, groupby, discrete)], ignore_index=True)
+            both = as_given(_with_pseudocells(variables, groupby, typical), originals, groupby)
             pseudocells = spec.get_model_matrix(both, context={}).iloc[-2:]
     except FormulaicError as error:
-        raise ValueError(f"Cannot evaluate the formula {formula!r}. {error}") from error
+        hint = (
+            f" {groupby!r} enters it as two labels. {SLOPE_RECIPE}" if is_numeric(originals[groupby]) else ""
+        )
+        raise ValueError(f"Cannot evaluate the formula {formula!r}. {error}{hint}") from error
     terms = [str(term) for term, columns in spec.term_indices.items() for _ in columns]
-    design = DesignMatrix(np.array(rows, float), np.array(pseudocells, float), list(spec.column_names), terms)
+    reads = [
+        {name for factor in term.factors for name in factor_variables(factor, variables.columns)}
+        for term, columns in spec.term_indices.items()
+        for _ in columns
+    ]
+    design = DesignMatrix(
+        np.array(rows, float),
+        np.array(pseudocells, float),
+        list(spec.column_names),
+        terms,
+        reads,
+        discrete,
+        typical,
+    )
     broken = ~np.isfinite(np.vstack([design.rows, design.pseudocells])).all(axis=0)
     if broken.any() or not terms:
         raise ValueError(

@@ -1,7 +1,7 @@
-"""Which ``obs`` columns a formula reads.
+"""Which ``obs`` columns a formula reads, and the types in which it sees them.
 
-formulaic's own answer cuts ``percent.mt`` at the dot, and misses what ``scale(x)`` reads and any column named
-like a transform.
+formulaic's own list of columns cuts ``percent.mt`` at the dot, and misses what ``scale(x)`` reads and any
+column named like a transform.
 """
 
 import ast
@@ -9,6 +9,11 @@ import builtins
 import re
 from collections.abc import Collection
 from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from droprobust._input.columns import is_numeric
 
 QUOTED = re.compile("`([^`]*)`")
 CATEGORICAL = re.compile(r"C\(\s*(?:`([^`]*)`|(\w+))\s*[,)]")
@@ -42,6 +47,30 @@ def factor_variables(factor: Any, columns: Collection[str]) -> set[str]:
     bare = {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
     provided = {*TRANSFORMS, *vars(builtins)}.difference(columns)
     return {*QUOTED.findall(factor.expr), *in_q, *(bare - provided)}
+
+
+def as_given(variables: pd.DataFrame, originals: pd.DataFrame, groupby: str) -> pd.DataFrame:
+    """Turn floats and text back into the integers, booleans and categories that the user keeps."""
+    columns = {}
+    for name, values in variables.items():
+        original = originals[name]
+        if is_numeric(values):
+            whole = (
+                pd.api.types.is_integer_dtype(original.dtype)
+                and (values % 1 == 0).all()
+                and values.abs().max() < 2**53
+            )
+            columns[name] = values.astype(np.int64) if whole else values
+        elif original.dtype.kind == "b" and name != groupby:
+            columns[name] = values == "True"
+        else:
+            level_of = {str(level): level for level in pd.Categorical(original).categories}
+            levels = [level_of.get(label, label) for label in values.cat.categories]
+            ordered = name != groupby and getattr(original.dtype, "ordered", False)
+            columns[name] = pd.Categorical.from_codes(
+                values.cat.codes, pd.Index(levels, dtype=object), ordered
+            )
+    return pd.DataFrame(columns)
 
 
 def _factors(formula: object) -> list[Any]:

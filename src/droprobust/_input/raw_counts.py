@@ -1,82 +1,96 @@
 """Refuse values that are not counts, and point to where the counts are."""
 
-from typing import Any
-
 import numpy as np
-from anndata import AnnData
+from scipy import sparse
 
-from droprobust._input.counts import Counts, count_matrix, is_numeric_matrix, scan_counts
-from droprobust._messages import warn
+from droprobust._input.chunks import find_faults
+from droprobust._input.counts import Counts, is_numeric_matrix, peek, scan_counts
+from droprobust._input.logged import LARGEST_LOG, looks_logged
+from droprobust._input.source import Source
+from droprobust._messages import sentence, warn
 
 CELLS_TO_PEEK_AT = 200
 # Totals that differ by less than this share were made equal.
 SAME_TOTAL = 1e-4
 
 
-def read_counts(adata: AnnData, layer: str | None, cells: np.ndarray, *, allow_fractional: bool) -> Counts:
+def read_counts(
+    source: Source,
+    cells: np.ndarray,
+    genes: np.ndarray | None,
+    in_group: np.ndarray,
+    *,
+    allow_fractional: bool,
+) -> Counts:
     """Scan the rows ``cells``, which must hold raw counts."""
-    matrix = count_matrix(adata, layer)
+    matrix = source.matrix
     if not is_numeric_matrix(matrix):
-        problem = "is empty" if matrix is None else f"has dtype {matrix.dtype}"
-        raise _refusal(adata, layer, f"{problem}, and the model needs raw counts.")
-    counts = scan_counts(matrix, cells)
-    require_counts(adata, layer, counts.faults, allow_fractional=allow_fractional)
+        raise _refusal(source, "is empty" if matrix is None else f"has dtype {matrix.dtype}")
+    counts = scan_counts(matrix, cells, genes, in_group)
+    if "missing" in counts.faults:
+        raise _refusal(source, "holds NaN or infinite values")
+    if "negative" in counts.faults:
+        raise _refusal(
+            source, f"holds negative values, such as {counts.faults['negative']:.4g}: it looks scaled"
+        )
     if "fractional" in counts.faults:
-        totals = counts.totals[counts.totals > 0]
-        if np.ptp(totals) < SAME_TOTAL * totals.max():
-            raise _refusal(
-                adata,
-                layer,
-                "gives every cell the same total: it is normalised, and the model needs raw counts.",
-            )
+        _check_fractional(source, counts, peek(matrix, cells[:CELLS_TO_PEEK_AT]), allowed=allow_fractional)
     return counts
 
 
-def require_counts(
-    adata: AnnData, layer: str | None, faults: dict[str, float], *, allow_fractional: bool
-) -> None:
-    if "missing" in faults:
-        raise _refusal(adata, layer, "holds NaN or infinite values, and the model needs raw counts.")
-    if "negative" in faults:
+def _check_fractional(source: Source, counts: Counts, some: sparse.csr_array, *, allowed: bool) -> None:
+    # scanpy leaves this mark whichever matrix it took logs of, and most often that is X.
+    marked = "log1p" in source.adata.uns and source.layer is None and not source.use_raw
+    logged, totals = looks_logged(some), counts.totals[counts.totals > 0]
+    normalised = len(totals) > 0 and np.ptp(totals) < SAME_TOTAL * totals.max()
+    if not allowed:
         problem = (
-            f"holds negative values, such as {faults['negative']:.4g}: it looks scaled, and the model needs "
-            "raw counts."
+            f"holds values that are not whole numbers, such as {counts.faults['fractional']:.7g}: it looks"
         )
-        raise _refusal(adata, layer, problem)
-    if "fractional" in faults and not allow_fractional:
-        problem = (
-            f"holds values that are not whole numbers, such as {faults['fractional']:.7g}: it looks "
-            "normalised or logged, and the model needs raw counts. For fractional counts from ambient-RNA "
-            "correction or a transcript quantifier, pass `allow_fractional=True`."
+        if logged or (marked and some.max() <= LARGEST_LOG):
+            raise _refusal(source, f"{problem} logged")
+        remedy = (
+            " For fractional counts from ambient-RNA correction or a transcript quantifier, pass "
+            "`allow_fractional=True`."
         )
-        raise _refusal(adata, layer, problem)
-    if "fractional" in faults and layer is None and "log1p" in adata.uns:
+        raise _refusal(source, f"{problem} normalised or logged", "" if normalised else remedy)
+    if normalised:
+        raise _refusal(source, "gives every cell the same total: it is normalised")
+    if logged or marked:
+        sign = "they are spread as logs are" if logged else "`uns['log1p']` shows that scanpy took logs"
         warn(
-            "`adata.X` may be logged: its values are not whole, and `uns['log1p']` shows that scanpy took "
-            "logs. If it is, the results are wrong: name the layer that holds the counts with `layer=`."
+            f"{sentence(source.name)} may be logged: its values are not whole, and {sign}. If it is, the "
+            f"results are wrong. {_where_counts_are(source)}"
         )
 
 
-def _refusal(adata: AnnData, layer: str | None, problem: str) -> ValueError:
-    where = "`adata.X`" if layer is None else f"Layer {layer!r}"
-    return ValueError(f"{where} {problem} {_where_counts_are(adata, layer)}")
+def _refusal(source: Source, problem: str, remedy: str = "") -> ValueError:
+    return ValueError(
+        f"{sentence(source.name)} {problem}, and the model needs raw counts.{remedy} "
+        f"{_where_counts_are(source)}"
+    )
 
 
-def _where_counts_are(adata: AnnData, layer: str | None) -> str:
+def _where_counts_are(source: Source) -> str:
     hints = [
-        f"Layer {name!r} looks like counts: pass `layer={name!r}`."
-        for name in adata.layers
-        if name not in {None, layer} and _looks_like_counts(adata.layers[name])
+        f"{sentence(other.name)} looks like counts: {_how_to_choose(other, source)}."
+        for other in source.others
+        if holds_counts(other)
     ]
-    if layer is not None and _looks_like_counts(count_matrix(adata, None)):
-        hints.append("`adata.X` looks like counts: leave `layer` out.")
-    if adata.raw is not None and _looks_like_counts(adata.raw.X):
-        hints.append("`adata.raw` looks like counts: fit `adata.raw.to_adata()`.")
     return " ".join(hints) or "Put the raw counts in a layer, and name it with `layer=`."
 
 
-def _looks_like_counts(matrix: Any) -> bool:
-    if not is_numeric_matrix(matrix):
+def _how_to_choose(wanted: Source, given: Source) -> str:
+    if wanted.use_raw:
+        return "pass `use_raw=True`, or `--use-raw` on the command line"
+    if wanted.layer is not None:
+        return f"pass `layer={wanted.layer!r}`"
+    return "leave `use_raw` out" if given.use_raw else "leave `layer` out"
+
+
+def holds_counts(source: Source) -> bool:
+    """Judge by the first cells."""
+    if not is_numeric_matrix(source.matrix):
         return False
-    counts = scan_counts(matrix, np.arange(min(matrix.shape[0], CELLS_TO_PEEK_AT)))
-    return not counts.faults and bool(counts.totals.any())
+    some = peek(source.matrix, np.arange(min(source.adata.n_obs, CELLS_TO_PEEK_AT)))
+    return bool(some.nnz) and not find_faults(some.data)

@@ -7,101 +7,135 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust._input import samples, sizes
-from droprobust._input.arguments import Request, choose_test, plain_parameters, variable_names
-from droprobust._input.columns import annotations, mask, typed_columns
+from droprobust._input.arguments import Request, choose_test, chosen_values, plain_parameters, variable_names
+from droprobust._input.columns import annotations, gene_mask, typed_columns
 from droprobust._input.comparison import Comparison
 from droprobust._input.counts import Counts
-from droprobust._input.design import build_design, choose_contrast
-from droprobust._input.selection import choose_cells, gene_status
+from droprobust._input.design import build_design, choose_contrast, find_arms
+from droprobust._input.design_checks import doubt_design
+from droprobust._input.held_design import HeldDesign
+from droprobust._input.selection import choose_cells, gene_status, read_cells
+from droprobust._input.size_checks import Totals, doubt_sizes
+from droprobust._input.source import Source
 from droprobust._messages import warn
 from droprobust._model.glm.study import Study
 
 
-class Prepared(NamedTuple):
-    """A checked request."""
+class Reading(NamedTuple):
+    """What a fit read of an AnnData, whatever its test."""
 
-    study: Study
-    counts: Counts
+    source: Source
     cells: np.ndarray  # positions in obs
+    counts: Counts
     status: np.ndarray  # of every gene; "ok" where it is to be fitted
-    dispersion: np.ndarray | None
-    given_sizes: np.ndarray | None
-    coefficients: list[str]
     params: dict[str, Any]
     labelling: list[str]  # the `obs` columns read as labels of groups and samples
     watched: list[str]  # the other columns that the fit read
 
 
+class Prepared(NamedTuple):
+    """A checked request for the GLM."""
+
+    reading: Reading
+    study: Study
+    dispersion: np.ndarray | None
+    given_sizes: np.ndarray | None
+    coefficients: list[str]
+    at: dict[str, Any]  # the values of the variables that the effect depends on
+    doubts: list[str]  # warnings that a user's own fit should raise
+
+
 def prepare(adata: AnnData, request: Request) -> Prepared:
     params = plain_parameters(request)
-    obs, var = annotations(adata, "obs"), annotations(adata, "var")
+    source, obs = Source(adata, request.layer, request.use_raw).checked(), annotations(adata, "obs")
     names = variable_names(request, obs.columns)
     labelling = [name for name in (request.groupby, request.pseudobulk) if name is not None]
-    size_rule = request.size_factors
-    normed = isinstance(size_rule, str) and size_rule == "normed_sum"
-    size_column = [] if normed or not isinstance(size_rule, str) else [sizes.size_column(obs, size_rule)]
-    watched = [*names, *size_column]
+    rule = sizes.named_rule(obs, request.size_factors)
+    watched = [*names, *[request.size_factors] * (isinstance(request.size_factors, str) and rule is None)]
     typed_columns(obs, [*labelling, *watched])  # refuses a wrong column before the counts are read
-    wanted_genes = mask(var, request.mask_var, "mask_var", "var")
-    cells, comparison, counts = choose_cells(adata, obs, request)
-
-    variables = samples.variables_of(obs[names].iloc[cells])
-    sides = pd.Categorical.from_codes(
-        comparison.in_group.astype(int), [comparison.reference, comparison.group]
+    at, genes = chosen_values(request, names), gene_mask(source.var, request.mask_var)
+    cells, comparison, counts = read_cells(
+        source,
+        *choose_cells(obs, request),
+        genes if rule == "tested_sum" else None,
+        allow_fractional=request.allow_fractional,
     )
-    variables.insert(0, request.groupby, sides)
-    sample_of_cell = None
-    bulk = request.pseudobulk is None and _is_bulk(request, obs, counts)
-    if request.pseudobulk is not None:
-        values = obs[request.pseudobulk].iloc[cells]
-        sample_of_cell, labels = samples.find_samples(values, request.pseudobulk, comparison.in_group)
-        variables = samples.per_sample(variables, sample_of_cell, labels)
-    elif bulk:
-        sample_of_cell = np.arange(len(cells))
+    fitted = obs.iloc[cells]
+
+    variables, sample_of_cell = _rows(request, fitted, names, comparison, counts)
     noun = "cells" if sample_of_cell is None else "samples"
     in_group = (variables[request.groupby] == comparison.group).to_numpy()
-    _require_replicates(request, comparison, in_group, noun)
-    design = build_design(variables, request.groupby, request.design, noun)
-    params["test"] = choose_test(request, noun)
+    require_replicates(request, comparison, in_group, noun)
+    if request.held is None:
+        built = build_design(variables, fitted, request.groupby, request.design, at, noun)
+        contrast = choose_contrast(built, request.groupby, request.contrast)
+        design = HeldDesign(
+            built.rows,
+            built.pseudocells,
+            contrast,
+            built.names,
+            find_arms(built, variables, request.groupby, contrast),
+        )
+        interacting = built.interacting_with(request.groupby) if request.contrast is None else []
+        at = {name: np.asarray(built.typical[name]).item() for name in interacting}
+        doubts = list(doubt_design(request, built, fitted, comparison.in_group, sample_of_cell))
+    else:
+        first_cells = (
+            slice(None) if sample_of_cell is None else np.unique(sample_of_cell, return_index=True)[1]
+        )
+        design, doubts = request.held[0].only(request.held[1][first_cells]), []
 
-    row_of_cell = np.arange(len(cells)) if sample_of_cell is None else sample_of_cell
-    exposure, given_sizes = counts.totals, None
-    if callable(size_rule):
-        params["size_function"] = sizes.remember_function(size_rule, np.bincount(row_of_cell, exposure))
-    elif not normed:
-        given_sizes = sizes.given_sizes(obs, size_rule, cells)
-        exposure = sizes.fixed_exposure(given_sizes, counts.totals, row_of_cell)
-    study = Study(
-        design=design.rows,
-        pseudocell_design=design.pseudocells,
-        contrast=choose_contrast(design, request.groupby, request.contrast),
-        in_group=in_group,
-        sample_of_cell=sample_of_cell,
-        exposure=exposure,
-        normed=normed,
-        size_function=size_rule if callable(size_rule) else None,
-        pseudocount=params["pseudocount"],
-        test=params["test"],
-        lfc_null=params["lfc_null"],
+    sized = sizes.find_sizes(
+        obs, request.size_factors, cells, counts, genes, comparison.in_group, sample_of_cell
     )
-    status = gene_status(
-        counts, wanted_genes, params["min_cells"], by_total=len(cells) == study.n_rows and noun == "samples"
-    )
-    params |= {
-        "group": comparison.group,
-        "reference": comparison.reference,
-        "against_rest": comparison.against_rest,
-        "bulk": bulk,
-        "size_factors": sizes.name_of_rule(size_rule),
+    params |= comparison.params | {
+        "test": choose_test(request, noun),
+        "bulk": sample_of_cell is not None and request.pseudobulk is None,
+        "size_factors": sizes.name_of_rule(request.size_factors),
+        "size_function": sized.function_name,
         "dispersion": "estimated" if request.dispersion is None else "given",
         "contrast": "groups" if request.contrast is None else "given",
         "covariates": np.array(names, object) if names and request.design is None else None,
     }
-    dispersion = sizes.given_dispersions(var, request.dispersion, np.flatnonzero(status == "ok"))
-    params = {name: value for name, value in params.items() if value is not None}
-    return Prepared(
-        study, counts, cells, status, dispersion, given_sizes, design.names, params, labelling, watched
+    study = Study(
+        design=design.rows,
+        pseudocell_design=design.pseudocells,
+        contrast=design.contrast,
+        in_group=in_group,
+        sample_of_cell=sample_of_cell,
+        exposure=sized.exposure,
+        normed=sized.normed,
+        size_function=request.size_factors if callable(request.size_factors) else None,
+        pseudocount=params["pseudocount"],
+        test=params["test"],
+        lfc_null=params["lfc_null"],
+        arm_of_row=design.arm_of_row,
     )
+    status = gene_status(
+        counts, genes, params["min_cells"], by_total=len(cells) == study.n_rows and noun == "samples"
+    )
+    dispersion = sizes.given_dispersions(source.var, request.dispersion, np.flatnonzero(status == "ok"))
+    totals = Totals(source, fitted, cells, comparison.in_group, counts, genes, sized.exposure)
+    doubts += filter(None, [doubt_sizes(totals, rule, params["size_factors"])])
+    reading = Reading(source, cells, counts, status, params, labelling, watched)
+    return Prepared(reading, study, dispersion, sized.given, design.names, dict(at), doubts)
+
+
+def _rows(
+    request: Request, obs: pd.DataFrame, names: list[str], comparison: Comparison, counts: Counts
+) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """Return the variables of each row, and each cell's sample if rows are samples."""
+    variables = samples.variables_of(obs[names])
+    sides = pd.Categorical.from_codes(
+        comparison.in_group.astype(int), [comparison.reference, comparison.group]
+    )
+    variables.insert(0, request.groupby, sides)
+    if request.pseudobulk is None:
+        return variables, np.arange(len(obs)) if _is_bulk(request, obs, counts) else None
+    sample_of_cell, labels = samples.find_samples(
+        obs[request.pseudobulk], request.pseudobulk, comparison.in_group
+    )
+    return samples.per_sample(variables, sample_of_cell, labels), sample_of_cell
 
 
 def _is_bulk(request: Request, obs: pd.DataFrame, counts: Counts) -> bool:
@@ -115,7 +149,7 @@ def _is_bulk(request: Request, obs: pd.DataFrame, counts: Counts) -> bool:
     return True
 
 
-def _require_replicates(request: Request, comparison: Comparison, in_group: np.ndarray, noun: str) -> None:
+def require_replicates(request: Request, comparison: Comparison, in_group: np.ndarray, noun: str) -> None:
     for label, n_rows in (comparison.group, in_group.sum()), (comparison.reference, (~in_group).sum()):
         if n_rows >= 2:
             continue

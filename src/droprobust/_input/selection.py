@@ -2,34 +2,51 @@
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from droprobust._input.arguments import Request
 from droprobust._input.columns import mask
 from droprobust._input.comparison import Comparison, compare
-from droprobust._input.counts import Counts, count_matrix, scan_counts
+from droprobust._input.counts import Counts, scan_counts
 from droprobust._input.raw_counts import read_counts
+from droprobust._input.source import Source
 from droprobust._messages import warn
 
+NOTHING_TO_FIT = "There are no cells or no genes to fit. Check `mask_obs`, and any filter before it."
 
-def choose_cells(
-    adata: AnnData, obs: pd.DataFrame, request: Request
-) -> tuple[np.ndarray, Comparison, Counts]:
-    """Return the cells to fit; the comparison and the counts cover only those."""
+
+def choose_cells(obs: pd.DataFrame, request: Request) -> tuple[np.ndarray, Comparison]:
+    """Return the cells to compare; the comparison covers only those."""
     cells = np.flatnonzero(mask(obs, request.mask_obs, "mask_obs", "obs"))
-    if not len(cells) or not adata.n_vars:
-        raise ValueError("There are no cells or no genes to fit. Check `mask_obs`, and any filter before it.")
+    if not len(cells):
+        raise ValueError(NOTHING_TO_FIT)
     comparison = compare(obs[request.groupby].iloc[cells], request.groupby, request.group, request.reference)
-    cells, in_group = cells[comparison.compared], comparison.in_group[comparison.compared]
-    counts = read_counts(adata, request.layer, cells, allow_fractional=request.allow_fractional)
+    return cells[comparison.compared], comparison._replace(in_group=comparison.in_group[comparison.compared])
+
+
+def read_cells(
+    source: Source,
+    cells: np.ndarray,
+    comparison: Comparison,
+    genes: np.ndarray | None,
+    *,
+    allow_fractional: bool,
+) -> tuple[np.ndarray, Comparison, Counts]:
+    """Read the counts of ``genes``, by default all, and leave out the cells that have none."""
+    if not len(source.var_names):
+        raise ValueError(NOTHING_TO_FIT)
+    in_group = comparison.in_group
+    counts = read_counts(source, cells, genes, in_group, allow_fractional=allow_fractional)
     filled = counts.totals > 0
     if not filled.any():
-        raise ValueError("The chosen cells have no counts at all. Check `layer` and `mask_obs`.")
+        raise ValueError("The chosen cells have no counts at all. Check `layer`, `mask_obs` and `mask_var`.")
     if not filled.all():
-        warn(f"Left out {(~filled).sum():,} cells that have no counts.")
+        warn(
+            f"Left out {(~filled).sum():,} cells that have no "
+            f"counts{'' if genes is None else ' in `mask_var`'}."
+        )
         cells, in_group = cells[filled], in_group[filled]
         del counts  # or both copies would be held at once
-        counts = scan_counts(count_matrix(adata, request.layer), cells)
+        counts = scan_counts(source.matrix, cells, genes, in_group)
     return cells, comparison._replace(in_group=in_group), counts
 
 

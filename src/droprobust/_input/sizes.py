@@ -1,18 +1,20 @@
-"""Size factors and dispersions that the user gives."""
+"""Size factors, and dispersions that the user gives."""
 
 import hashlib
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from droprobust._input.columns import Axis, as_floats, is_numeric, per_item
+from droprobust._input.counts import Counts, summed
 from droprobust._input.parameters import number
 from droprobust._messages import examples, logger, unknown
 from droprobust._model.glm.layout import SizeFunction
 from droprobust._model.glm.study import call_size_function
 
+RULES = ("normed_sum", "tested_sum", "median_ratio")
 # A function cannot be stored in an AnnData, so later steps find it here, by what it computes.
 _FUNCTIONS: dict[str, SizeFunction] = {}
 
@@ -42,19 +44,69 @@ def given_dispersions(var: pd.DataFrame, value: Any, tested: np.ndarray) -> np.n
     return _numbers(var, value, "dispersion", "var", tested, zero_ok=True)
 
 
-def size_column(obs: pd.DataFrame, name: str) -> str:
-    if name not in obs.columns:
+class Sizes(NamedTuple):
+    """How rows get their sizes."""
+
+    exposure: np.ndarray  # of each cell
+    normed: bool  # divided by their geometric mean, which moves when units are dropped
+    given: np.ndarray | None = None
+    function_name: str | None = None
+
+
+def named_rule(obs: pd.DataFrame, value: Any) -> str | None:
+    """Return the rule that ``size_factors`` names. A column hides a rule of its name, but for the default."""
+    if not isinstance(value, str) or (value in obs.columns and value != RULES[0]):
+        return None
+    if value not in RULES:
         raise ValueError(
-            f"{unknown('`obs` column', name, obs.columns)} `size_factors` is a column, an array, a function "
-            "or 'normed_sum'."
+            f"{unknown('`obs` column', value, obs.columns)} `size_factors` is a column, an array, a "
+            f"function or one of {examples(RULES)}."
         )
-    return name
+    return value
 
 
 def name_of_rule(value: Any) -> str:
     if isinstance(value, str):
         return value
     return "function" if callable(value) else "array"
+
+
+def find_sizes(
+    obs: pd.DataFrame,
+    value: Any,
+    cells: np.ndarray,
+    counts: Counts,
+    genes: np.ndarray,
+    in_group: np.ndarray,
+    sample_of_cell: np.ndarray | None,
+) -> Sizes:
+    """Apply ``size_factors``. ``genes`` is ``mask_var``, and ``in_group`` has a flag a cell."""
+    rule, totals = named_rule(obs, value), counts.totals
+    row_of_cell = np.arange(len(cells)) if sample_of_cell is None else sample_of_cell
+    if callable(value):
+        return Sizes(totals, False, function_name=remember_function(value, np.bincount(row_of_cell, totals)))
+    if rule is None:
+        given = given_sizes(obs, value, cells)
+        return Sizes(fixed_exposure(given, totals, row_of_cell), False, given)
+    if rule != "median_ratio":
+        return Sizes(totals, True)
+    # One cell has too many zeros for a median of ratios, so cells take that of their group.
+    label = in_group.astype(int) if sample_of_cell is None else sample_of_cell
+    sums = counts.side_totals if sample_of_cell is None else summed(counts, label)
+    per_count = median_ratios(sums[:, genes]) / np.bincount(label, totals)
+    return Sizes(totals * per_count[label], sample_of_cell is None)
+
+
+def median_ratios(sums: np.ndarray) -> np.ndarray:
+    """Return each row's median ratio to the genes' geometric means, over the genes that all rows have."""
+    everywhere = (sums > 0).all(axis=0)
+    if not everywhere.any():
+        raise ValueError(
+            "`size_factors='median_ratio'` needs genes with counts in every sample, and there is none. "
+            "Leave the smallest samples out with `mask_obs`, or use 'normed_sum'."
+        )
+    logs = np.log(sums[:, everywhere])
+    return np.exp(np.median(logs - logs.mean(axis=0), axis=1))
 
 
 def given_sizes(obs: pd.DataFrame, value: Any, cells: np.ndarray) -> np.ndarray:

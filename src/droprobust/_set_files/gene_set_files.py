@@ -11,7 +11,7 @@ import pandas as pd
 
 from droprobust._messages import examples, logger, unknown
 from droprobust._set_files.delimited import LineError, Row, split_rows
-from droprobust._set_files.gene_set_layouts import WEIGHT, Layout, to_sets
+from droprobust._set_files.gene_set_layouts import WEIGHT, Layout, has_sets_in_columns, to_sets
 from droprobust._set_files.text import read_text
 
 # Not "NA": that is a gene, influenza's neuraminidase.
@@ -38,7 +38,8 @@ def read_gmt(
         The file.
     layout
         What a line holds: a name, a description and genes (``"gmt"``), a name and genes
-        (``"no_description"``), or a name and one gene (``"pairs"``). By default the contents decide.
+        (``"no_description"``), or a name and one gene (``"pairs"``). By default a ``.gmt`` file is taken for
+        GMT, and otherwise the contents decide.
     encoding
         The text encoding. By default UTF-8, UTF-16 and UTF-32 are recognised, and anything else is read as
         Windows-1252 with a warning.
@@ -56,7 +57,7 @@ def read_gmt(
     Examples
     --------
     >>> import pathlib, tempfile
-    >>> from droprobust._set_files.gene_set_files import read_gmt
+    >>> from droprobust import read_gmt
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "markers.gmt")
     ...     _ = path.write_text("B cell\tna\tCD19\tMS4A1\nT cell\tna\tCD3E\n")
@@ -72,10 +73,15 @@ def read_gmt(
     text = read_text(path, encoding)
     if _OTHER_FORMAT.match(text):
         raise ValueError(f"{path} is HTML, XML or JSON. Download the gene sets in GMT format instead.")
-    if ".gmx" in path.suffixes:
-        raise ValueError(f"{path} is a GMX file, with a set in each column. Transpose it and save it as GMT.")
+    suffixes = [suffix.lower() for suffix in path.suffixes]
+    named = next((suffix for suffix in reversed(suffixes) if suffix in {".gmt", ".gmx"}), None)
     try:
-        net = _long_format(to_sets(split_rows(text), layout))
+        rows = split_rows(text)
+        if named == ".gmx" or (layout is None and has_sets_in_columns(rows)):
+            raise ValueError(
+                f"{path} is a GMX file, with a set in each column. Transpose it and save it as GMT."
+            )
+        net = _long_format(to_sets(rows, layout, named_gmt=named == ".gmt"))
     except LineError as error:
         raise ValueError(f"{path}, {error}") from None
     if net.empty:

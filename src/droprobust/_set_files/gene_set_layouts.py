@@ -8,60 +8,70 @@ from typing import Literal
 
 from droprobust._messages import examples, logger, warn
 from droprobust._set_files.delimited import LineError, Row
+from droprobust._set_files.titles import by_titles, find_header, has_lower_case
 
 Layout = Literal["gmt", "no_description", "pairs"]
 
 WEIGHT = re.compile(r",\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$")
 
-# Column titles, as lower-case letters only and in order of preference.
-_SET_TITLES = """source gsname geneset genesetname set setname term termname pathway pathwayname signature
-    celltype module name genesets sets terms pathways""".split()  # noqa: SIM905
-_GENE_TITLES = """target genesymbol symbol hgncsymbol gene genename geneid entrez entrezid entrezgene ensembl
-    ensemblid ensemblgene marker member feature targets genesymbols symbols genes markers members
-    """.split()  # noqa: SIM905
 _PLACEHOLDERS = {"", "-", ".", "na", "n/a", "nan", "null", "none", "blank", "desc", "description", "custom"}
 _PROSE_OR_ACCESSION = re.compile(r".*(\s|://).*|GO:\d+|R-[A-Z]{3}-\d+|WP\d+|hsa\d{5}|KEGG|GO", re.DOTALL)
-_MOST_TITLE_ROWS = 20
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?")
+_SMALL = 100
 
 
-def to_sets(rows: list[Row], layout: Layout | None) -> list[Row]:
+def to_sets(rows: list[Row], layout: Layout | None, *, named_gmt: bool) -> list[Row]:
     """Reduce each row to a set's name followed by its genes."""
-    if (header := _find_header(rows)) is not None:
+    if (header := find_header(rows, strictly=named_gmt or layout in ("gmt", "no_description"))) is not None:
         titles = rows[header]
         rows = _without_notes([row for row in rows[header + 1 :] if row.fields != titles.fields])
-        if layout in (None, "pairs") and (pairs := _by_titles(titles, rows)) is not None:
+        if layout in (None, "pairs") and (pairs := by_titles(titles, rows)) is not None:
             return pairs
     rows = _without_notes(rows)
     if not rows:
         return []
-    layout = layout or _infer_layout(rows)
-    if layout == "gmt":
-        return [Row(line, [fields[0], *fields[2:]]) for line, fields in rows]
-    return [Row(line, fields[:2]) for line, fields in rows] if layout == "pairs" else rows
+    chosen = layout or _infer_layout(rows, named_gmt=named_gmt)
+    if chosen == "gmt":
+        rows = [Row(line, [fields[0], *fields[2:]]) for line, fields in rows]
+    elif chosen == "pairs":
+        rows = [Row(line, fields[:2]) for line, fields in rows]
+    if layout is None:
+        _refuse_numbers(rows, named_gmt=named_gmt)
+    return rows
 
 
-def _title(field: str) -> str:
-    return re.sub(r"[\W_]", "", field).lower()
+def has_sets_in_columns(rows: list[Row]) -> bool:
+    """Recognise GMX: a row of names, a row of descriptions, and then genes."""
+    rows = [row for row in rows if len(row.fields) > 1]
+    if len(rows) < 3:
+        return False
+    names, descriptions, genes = (row.fields for row in rows[:3])
+    described = all(map(_is_description, descriptions, [*names, *descriptions]))
+    return (
+        described and not any(map(_is_description, filter(None, genes), names)) and len(genes) <= len(names)
+    )
 
 
-def _find_header(rows: list[Row]) -> int | None:
-    """Return the position of the row of column titles, if there is one."""
-    half_titled = None
-    for i, row in enumerate(rows[:_MOST_TITLE_ROWS]):
-        titles = [_title(field) for field in row.fields]
-        has_set, has_gene = (any(title in known for title in titles) for known in (_SET_TITLES, _GENE_TITLES))
-        if (has_set and has_gene) or titles[:2] == ["name", "description"]:
-            return i
-        if has_gene and len(titles) == 2 and "".join(titles).isalpha() and _names_no_set(row, rows):
-            half_titled = i
-        # A stray comma may split a title in two or three, but what is longer is data.
-        if len(titles) > 3 or sum(len(above.fields) > 1 for above in rows[: i + 1]) > 3:
-            break
-    return half_titled
-
-
-def _names_no_set(row: Row, rows: list[Row]) -> bool:
-    return all(other.fields[0] != row.fields[0] or other.fields == row.fields for other in rows)
+def _refuse_numbers(sets: list[Row], *, named_gmt: bool) -> None:
+    """Refuse a guessed layout that makes statistics, cluster numbers or row numbers into genes or sets."""
+    genes = {WEIGHT.sub("", gene) or gene for row in sets for gene in row.fields[1:] if gene}
+    names = {row.fields[0] for row in sets}
+    wrong = {gene for gene in genes if _NUMBER.fullmatch(gene) and not (gene.isdigit() and int(gene))}
+    if len(wrong) < len(genes) / 20:
+        wrong = set()
+    # Entrez IDs are whole numbers too, but not all small.
+    if all(gene.isdigit() and int(gene) < _SMALL for gene in genes):
+        wrong |= genes
+    if not named_gmt and sum(bool(_NUMBER.fullmatch(name)) for name in names) > len(names) / 2:
+        wrong |= set(filter(_NUMBER.fullmatch, names))
+    for line, fields in sets:
+        for field in filter(wrong.__contains__, fields):
+            raise LineError(
+                line,
+                f"the number {field!r} would be read as a {'set' if field == fields[0] else 'gene'}. In a "
+                "table, title the column of sets 'source' and the column of genes 'target'; if the number "
+                "is meant, name the `layout`.",
+            )
 
 
 def _without_notes(rows: list[Row]) -> list[Row]:
@@ -76,36 +86,14 @@ def _without_notes(rows: list[Row]) -> list[Row]:
     return [row for row in rows if len(row.fields) > 1]
 
 
-def _by_titles(header: Row, rows: list[Row]) -> list[Row] | None:
-    """Pick the two titled columns, or return None where the header tops one set a row."""
-    titles = [_title(field) for field in header.fields]
-    if all(len(row.fields) == len(titles) + 1 and row.fields[0].isdigit() for row in rows):
-        titles.insert(0, "")  # R gives its column of row numbers no title.
-    gene = next((titles.index(title) for title in _GENE_TITLES if title in titles), None)
-    if gene is None:
-        return None
-    name = next((titles.index(title) for title in _SET_TITLES if title in titles), 1 - gene)
-    longer = [row for row in rows if len(row.fields) > len(titles)]
-    if name == 0 and (titles.count(titles[gene]) > 1 or (longer and titles[gene].endswith("s"))):
-        return None
-    if longer:
-        raise LineError(
-            longer[0].line,
-            f"there are {len(longer[0].fields)} fields under {len(titles)} column titles. "
-            "Quote names that hold the separator; if each line is a whole set, remove the titles.",
-        )
-    padded = (Row(line, fields + [""] * len(titles)) for line, fields in rows)
-    return [Row(line, [fields[name], fields[gene]]) for line, fields in padded]
-
-
-def _infer_layout(rows: list[Row]) -> Layout:
+def _infer_layout(rows: list[Row], *, named_gmt: bool) -> Layout:
     widths = Counter(len(row.fields) for row in rows)
     if set(widths) == {2}:
         _refuse_unknown_header(rows)
         return "pairs"
     if max(widths) <= 3 or widths[2] > len(rows) / 2:
         _refuse_untitled_table(rows)
-    return _layout_from_second_fields(rows)
+    return _layout_from_second_fields(rows, named_gmt=named_gmt)
 
 
 def _refuse_unknown_header(rows: list[Row]) -> None:
@@ -134,11 +122,14 @@ def _refuse_untitled_table(rows: list[Row]) -> None:
 
 
 def _is_plain_description(row: Row) -> bool:
-    name, second = row.fields[:2]
-    return second == name or second.lower() in _PLACEHOLDERS or bool(_PROSE_OR_ACCESSION.fullmatch(second))
+    return _is_description(row.fields[1], row.fields[0])
 
 
-def _layout_from_second_fields(rows: list[Row]) -> Layout:
+def _is_description(field: str, name: str) -> bool:
+    return field == name or field.lower() in _PLACEHOLDERS or bool(_PROSE_OR_ACCESSION.fullmatch(field))
+
+
+def _layout_from_second_fields(rows: list[Row], *, named_gmt: bool) -> Layout:
     """Decide, for the whole file, whether the second field is a description or the first gene."""
     unclear = [row for row in rows if not _is_plain_description(row)]
     if not unclear:
@@ -154,7 +145,7 @@ def _layout_from_second_fields(rows: list[Row]) -> Layout:
         # Were they genes, some would turn up in other sets, as the last genes of these lines do.
         would_recur = sum(occurrences[row.fields[-1]] > 1 for row in possible) >= 10
         is_constant = len(possible) >= 5 and len({row.fields[1] for row in possible}) == 1
-        if would_recur or is_constant or len(possible) < len(rows) / 2:
+        if named_gmt or would_recur or is_constant or len(possible) < len(rows) / 2:
             return "gmt"
     elif len(seen) <= len(rows) / 10 and len(possible) < len(rows) / 2:
         warn(
@@ -188,7 +179,7 @@ def _gene_test(genes: Collection[str]) -> Callable[[str], bool]:
     # Entrez and Ensembl IDs, or gene1, gene2; a family such as CXCL1, CXCL2 says nothing about the rest.
     are_numbered = len(stems) == 1 and all(re.fullmatch(r"|ENS[A-Z]*G|[a-z]+_?", stem) for stem in stems)
     punctuation = set("".join(genes)) | set("-.")
-    have_lower_case = any(_has_lower_case(gene) for gene in genes)
+    have_lower_case = any(has_lower_case(gene) for gene in genes)
     start_lower_case = any(gene[0].islower() for gene in genes)
 
     def could_be_gene(word: str) -> bool:
@@ -199,7 +190,7 @@ def _gene_test(genes: Collection[str]) -> Callable[[str], bool]:
         return not (
             (word.isalpha() and len(word) >= 8)
             or any(not character.isalnum() and character not in punctuation for character in word)
-            or (_has_lower_case(word) and not have_lower_case)
+            or (has_lower_case(word) and not have_lower_case)
             or (word.islower() and not start_lower_case)
         )
 
@@ -208,8 +199,3 @@ def _gene_test(genes: Collection[str]) -> Callable[[str], bool]:
 
 def _stem(word: str) -> str:
     return word.rstrip("0123456789.")
-
-
-def _has_lower_case(word: str) -> bool:
-    word = word.replace("orf", "")
-    return word != word.upper()

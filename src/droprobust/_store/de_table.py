@@ -1,7 +1,4 @@
-"""The table of a fit's results, and the same in the form that scanpy reads."""
-
-from collections.abc import Mapping
-from typing import Any
+"""The table of a fit's results."""
 
 import numpy as np
 import pandas as pd
@@ -41,26 +38,3 @@ def de_table(
         "se_suspect": spread(fit.se_suspect, fit.converged),
     }
     return pd.DataFrame(columns, index=pd.Index(np.array(names, object), dtype=object))
-
-
-def rank_genes_groups(table: pd.DataFrame, params: Mapping[str, Any]) -> dict[str, Any]:
-    tested = table[table["status"] == "ok"].sort_values("stat", ascending=False, kind="stable")
-    fields = {"scores": "stat", "logfoldchanges": "log2fc", "pvals": "pval", "pvals_adj": "padj"}
-    arrays = {
-        "names": np.array(tested.index, object),
-        **{name: tested[own].to_numpy() for name, own in fields.items()},
-    }
-    settings = {name: params[name] for name in ("groupby", "reference", "layer") if name in params}
-    return {
-        "params": {
-            **settings,
-            "method": params["test"],
-            "use_raw": False,
-            "corr_method": "benjamini-hochberg",
-        },
-        # scanpy keys its results by group. These are field names, where any label is safe.
-        **{
-            name: np.rec.fromarrays([values], dtype=[(params["group"] or " ", values.dtype)])
-            for name, values in arrays.items()
-        },
-    }

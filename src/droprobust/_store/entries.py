@@ -17,6 +17,7 @@ class Entry:
     """One step's results for one kind of unit."""
 
     STEP: ClassVar[str]  # its name in the record
+    FIELDS: ClassVar[tuple[str, ...]]
     CALL: ClassVar[str]  # how a user runs it, less the closing bracket
 
     stored: Stored
@@ -24,7 +25,13 @@ class Entry:
 
     @classmethod
     def _entries(cls, stored: Stored) -> dict[str | None, Mapping[str, Any]]:
-        return {entry["params"].get("drop_by"): entry for entry in stored.record.get(cls.STEP, {}).values()}
+        entries = stored.record.get(cls.STEP, {}).values()
+        # Merging `uns` can leave part of an entry.
+        return {
+            entry["params"].get("drop_by"): entry
+            for entry in entries
+            if {"params", *cls.FIELDS} <= set(entry)
+        }
 
     @classmethod
     def find(cls, stored: Stored, drop_by: str | None) -> Self | None:

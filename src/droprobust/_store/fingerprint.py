@@ -9,6 +9,9 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust._input.columns import annotations, as_floats, as_labels, column, is_numeric
+from droprobust._input.source import Source
+
+FINGERPRINT_FIELDS = ("cells", "genes", "counts", "columns", "column_digests", "n_label_columns")
 
 
 def digest_names(names: Iterable[object]) -> str:
@@ -25,14 +28,14 @@ def digest_column(values: pd.Series, *, as_text: bool) -> str:
 
 
 def take_fingerprint(
-    adata: AnnData, counts_digest: str, labelling: list[str], others: list[str]
+    source: Source, counts_digest: str, labelling: list[str], others: list[str]
 ) -> dict[str, Any]:
     """Digest the columns that label groups and samples as text, and the others as the model reads them."""
-    obs, names = annotations(adata, "obs"), [*labelling, *others]
+    obs, names = annotations(source.adata, "obs"), [*labelling, *others]
     digests = [digest_column(column(obs, name), as_text=at < len(labelling)) for at, name in enumerate(names)]
     return {
-        "cells": digest_names(adata.obs_names),
-        "genes": digest_names(adata.var_names),
+        "cells": digest_names(source.adata.obs_names),
+        "genes": digest_names(source.var_names),
         "counts": counts_digest,
         "columns": np.array(names, object),
         "column_digests": np.array(digests, object),

@@ -22,6 +22,7 @@ class StoredFlips(Entry):
     """The results of ``drop_robustness``."""
 
     STEP, CALL = "robustness", "dr.tl.drop_robustness(adata"
+    FIELDS = ("table", "pivots", "units")
 
     @classmethod
     def writes(

@@ -28,6 +28,7 @@ class StoredGeneSets(Entry):
     """The results of ``gsea_robustness``."""
 
     STEP, CALL = "gsea", "dr.tl.gsea_robustness(adata, gene_sets"
+    FIELDS = ("names", "table", "units", "before", "after", "top_sets")
 
     @classmethod
     def writes(

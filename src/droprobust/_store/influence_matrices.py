@@ -12,7 +12,8 @@ from scipy import sparse
 
 from droprobust._blocks.local import block_size
 from droprobust._input.parameters import require_memory
-from droprobust._store.slots import INFLUENCES, as_keys
+from droprobust._store.keys import as_keys
+from droprobust._store.slots import INFLUENCES
 
 Blocks = Iterator[tuple[np.ndarray, np.ndarray]]  # genes × fitted cells, of log2fc and of stat
 
@@ -63,9 +64,12 @@ def as_layers(placement: Placement, blocks: Blocks) -> list[Any]:
     pointers = np.searchsorted(rows, np.arange(placement.shape[0] + 1)) * len(columns)
     return [
         sparse.csr_matrix(
-            (values.ravel(), np.tile(columns.astype(index_type), len(rows)), pointers), placement.shape
+            (values.ravel(), np.tile(np.sort(columns).astype(index_type), len(rows)), pointers),
+            placement.shape,
         )
-        for values in _dense((len(rows), len(columns)), np.arange(len(rows)), np.arange(len(columns)), blocks)
+        for values in _dense(
+            (len(rows), len(columns)), np.arange(len(rows)), columns.argsort().argsort(), blocks
+        )
     ]
 
 

@@ -1,9 +1,9 @@
 """Where a key's results go in an AnnData, and how they get there: all at once or not at all."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
-from urllib.parse import quote
 
 import pandas as pd
 from anndata import AnnData, ImplicitModificationWarning
@@ -15,20 +15,55 @@ from droprobust._input.parameters import flag
 Slot = tuple[str, str]  # an attribute of the AnnData, and a key in it
 
 INFLUENCES = ("influence_lfc", "influence_stat")
-SEPARATORS = "/\\\0"
+# HDF5 cannot hold so many column names in one attribute. Above the range, anndata stores them otherwise.
+UNSAVABLE_WIDTHS = range(4001, 5001)
 
 
 def influence_slots(key: str) -> list[Slot]:
     return [(attribute, f"{key}_{name}") for attribute in ("layers", "obsm") for name in INFLUENCES]
 
 
+def influence_writes(key: str, attribute: str, matrices: Iterable[Any]) -> dict[Slot, Any]:
+    own = [slot for slot in influence_slots(key) if slot[0] == attribute]
+    return dict.fromkeys(influence_slots(key)) | dict(zip(own, matrices, strict=True))
+
+
 def n_flips_slot(key: str) -> Slot:
     return "obs", f"{key}_n_flips"
+
+
+def coefficient_slot(key: str) -> Slot:
+    return "varm", f"{key}_coef"
+
+
+def ranking_slot(key: str) -> Slot:
+    return "uns", f"{key}_rank_genes_groups"
+
+
+def groups_slot(key: str) -> Slot:
+    return "obs", f"{key}_scanpy_groups"
+
+
+def can_save_columns(n_columns: int) -> bool:
+    return n_columns not in UNSAVABLE_WIDTHS
 
 
 def later_slots(key: str) -> list[Slot]:
     """List the slots outside ``uns`` that steps after the fit write."""
     return [*influence_slots(key), n_flips_slot(key)]
+
+
+def all_slots(key: str) -> list[Slot]:
+    return [("uns", key), ranking_slot(key), groups_slot(key), coefficient_slot(key), *later_slots(key)]
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    with warnings.catch_warnings():
+        # A view becomes its own object on the first write, as the user asked; its names are not news either.
+        warnings.simplefilter("ignore", ImplicitModificationWarning)
+        warnings.filterwarnings("ignore", ".* names are not unique")
+        yield
 
 
 def check_target(adata: object, *, copy: bool) -> None:
@@ -43,35 +78,11 @@ def check_target(adata: object, *, copy: bool) -> None:
         )
 
 
-def is_storable(name: str) -> bool:
-    """Tell whether HDF5 and Zarr can both use this as a key."""
-    reserved = name in {"", "_index", "zarr.json"} or name.startswith((".", "__"))
-    return not reserved and not set(name) & set(SEPARATORS)
-
-
-def as_keys(labels: Iterable[object], index_name: object = None) -> list[str]:
-    """Turn labels into distinct column names that HDF5 and Zarr can both store beside the index."""
-    keys: dict[str, None] = {}
-    for label in labels:
-        base = "".join(quote(char, safe="") if char in SEPARATORS else char for char in str(label))
-        if not is_storable(base):
-            base = f"({base})"
-        key, repeat = base, 0
-        while key in keys or key == index_name:
-            repeat += 1
-            key = f"{base}-{repeat}"
-        keys[key] = None
-    return list(keys)
-
-
 def commit(
     adata: AnnData, writes: Mapping[Slot, Any], clears: Iterable[Slot] = (), *, copy: bool
 ) -> AnnData | None:
     """Write and clear slots in the AnnData, or in a copy that is returned. Writing None clears."""
-    with warnings.catch_warnings():
-        # A view becomes its own object on the first write, as the user asked; its names are not news either.
-        warnings.simplefilter("ignore", ImplicitModificationWarning)
-        warnings.filterwarnings("ignore", ".* names are not unique")
+    with quietly():
         if copy:
             adata = _copy(adata)
         changes = {**dict.fromkeys(clears), **writes}

@@ -1,5 +1,6 @@
-"""The record of a fit in ``uns``: written whole, checked on reading, and reopened for refits."""
+"""The record of a fit in ``uns``: checked on reading, and reopened for refits."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,100 +13,33 @@ from anndata import AnnData
 from droprobust._dropping.outcomes import Goals, Thresholds, list_goals
 from droprobust._input.arguments import Request
 from droprobust._input.columns import annotations, column, positions
-from droprobust._input.counts import count_matrix, is_numeric_matrix, scan_counts
-from droprobust._input.request import Prepared
-from droprobust._input.sizes import recall_function
+from droprobust._input.counts import Counts, is_numeric_matrix, scan_counts
+from droprobust._input.source import Source
 from droprobust._input.units import Units, units_of
 from droprobust._messages import examples, warn
 from droprobust._model.analysis import Analysis
-from droprobust._model.glm.analysis import analyse
-from droprobust._model.glm.fit import Dispersions, held_fixed
-from droprobust._model.glm.statistics import TESTS
-from droprobust._model.glm.study import Study
 from droprobust._model.significance import Threshold
-from droprobust._store.de_table import rank_genes_groups
-from droprobust._store.fingerprint import changed_column, digest_names, take_fingerprint
-from droprobust._store.slots import Slot, as_keys, is_storable, later_slots
-
-FORMAT_VERSION = 1
-STUDY_ARRAYS = ("design", "pseudocell_design", "contrast", "in_group", "exposure")
+from droprobust._store.fingerprint import changed_column, digest_names
+from droprobust._store.glm import StoredGlm
+from droprobust._store.record import FORMAT_VERSION, is_ours, is_whole
 
 
-def _is_record(value: object) -> bool:
-    return isinstance(value, Mapping) and "format_version" in value and "fingerprint" in value
-
-
-def _is_our_ranking(value: object) -> bool:
-    params = value.get("params") if isinstance(value, Mapping) else None
-    return isinstance(params, Mapping) and params.get("method") in TESTS
-
-
-def _in_memory(value: Any) -> Any:
+def in_memory(value: Any) -> Any:
     """Load a record, whose arrays and tables ``read_lazy`` leaves on disk."""
     if hasattr(value, "to_memory"):
         return value.to_memory()
     if isinstance(value, Mapping):
-        return {name: _in_memory(item) for name, item in value.items()}
+        return {name: in_memory(item) for name, item in value.items()}
     return np.asarray(value.compute(scheduler="synchronous")) if hasattr(value, "dask") else value
 
 
 def stored_keys(adata: AnnData) -> list[str]:
-    return [key for key, value in adata.uns.items() if _is_record(value)]
-
-
-def check_new_key(adata: AnnData, key: object) -> None:
-    if not isinstance(key, str) or not is_storable(key):
-        raise ValueError(
-            "`key_added` must be text that a file can use as a name: no slashes, and no leading '.' or "
-            f"'__'; not {key!r}."
-        )
-    for name, is_ours in (key, _is_record), (f"{key}_rank_genes_groups", _is_our_ranking):
-        if name in adata.uns and not is_ours(adata.uns[name]):
-            raise ValueError(
-                f"`uns[{name!r}]` holds something other than a droprobust fit. Choose another `key_added`."
-            )
+    return [key for key, value in adata.uns.items() if is_whole(value)]
 
 
 def plain(params: Mapping[str, Any]) -> dict[str, Any]:
     """Turn stored parameters into Python's own types."""
     return {name: np.asarray(value).tolist() for name, value in params.items()}
-
-
-def fit_writes(
-    adata: AnnData, key: str, prepared: Prepared, table: pd.DataFrame, beta: np.ndarray, df: float
-) -> dict[Slot, Any]:
-    """Lay out a new fit. ``beta`` holds the tested genes' coefficients in the user's units."""
-    coefficients = np.full((adata.n_vars, beta.shape[1]), np.nan)
-    coefficients[(table["status"] == "ok").to_numpy()] = beta
-    columns = as_keys(prepared.coefficients, adata.var_names.name)
-    return {
-        **dict.fromkeys(later_slots(key)),
-        ("uns", key): _new_record(adata, prepared, table, beta, df),
-        ("uns", f"{key}_rank_genes_groups"): rank_genes_groups(table, prepared.params),
-        ("varm", f"{key}_coef"): pd.DataFrame(coefficients, adata.var_names.copy(), columns),
-    }
-
-
-def _new_record(
-    adata: AnnData, prepared: Prepared, table: pd.DataFrame, beta: np.ndarray, df: float
-) -> dict[str, Any]:
-    study = prepared.study
-    optional = {"sample_of_cell": study.sample_of_cell, "given_sizes": prepared.given_sizes}
-    model = {
-        "cells": prepared.cells,
-        "coefficient_names": np.array(prepared.coefficients, object),
-        "coefficients": beta,
-        "df": df,
-        **{name: getattr(study, name) for name in STUDY_ARRAYS},
-        **{name: values for name, values in optional.items() if values is not None},
-    }
-    return {
-        "format_version": FORMAT_VERSION,
-        "params": prepared.params,
-        "fingerprint": take_fingerprint(adata, prepared.counts.digest, prepared.labelling, prepared.watched),
-        "model": model,
-        "de": table,
-    }
 
 
 @dataclass(frozen=True)
@@ -123,7 +57,7 @@ class Stored:
                 f"Expected an AnnData, not a {type(adata).__name__}. Without `copy=True`, `dr.tl` functions "
                 "return None."
             )
-        if not _is_record(adata.uns.get(key)):
+        if not is_ours(adata.uns.get(key)):
             others = f" There are fits under {examples(stored_keys(adata))}." if stored_keys(adata) else ""
             raise ValueError(f"There is no fit under the key {key!r}. Run `dr.tl.de_fit` first.{others}")
         version = adata.uns[key]["format_version"]
@@ -132,7 +66,12 @@ class Stored:
                 f"`uns[{key!r}]` has format_version {version}, and this release reads {FORMAT_VERSION}. "
                 "Upgrade droprobust, or run `dr.tl.de_fit` again."
             )
-        return cls(adata, key, _in_memory(adata.uns[key]))
+        if not is_whole(adata.uns[key]):
+            raise ValueError(
+                f"`uns[{key!r}]` holds only part of a fit, as `anndata.concat` leaves when it merges `uns`. "
+                "Results do not carry over to joined data: run `dr.tl.de_fit` again."
+            )
+        return cls(adata, key, in_memory(adata.uns[key]))
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -146,6 +85,17 @@ class Stored:
     def cells(self) -> np.ndarray:
         """The positions in ``obs`` of the cells that were fitted."""
         return self.record["model"]["cells"]
+
+    @cached_property
+    def source(self) -> Source:
+        return Source(self.adata, self.params.get("layer"), bool(self.params.get("use_raw", False)))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        settings = plain(self.params)
+        if "at" in settings:
+            settings["at"] = json.loads(settings["at"])
+        return settings
 
     @property
     def n_rows(self) -> int:
@@ -169,10 +119,6 @@ class Stored:
     def cutoff(self) -> float:
         """The size of statistic that was just significant."""
         return float(self.threshold.cutoff(int(self.de["significant"].sum()), len(self.tested)))
-
-    @cached_property
-    def dispersions(self) -> Dispersions:
-        return Dispersions(*(self.de[name].to_numpy()[self.tested] for name in Dispersions._fields))
 
     def among_tested(self, genes: Any) -> np.ndarray:
         """Find genes, by default all, as positions among the tested, in the order asked."""
@@ -222,7 +168,8 @@ class Stored:
         """Check all but the counts, which only a pass over them can."""
         fingerprint = self.record["fingerprint"]
         self.require_same_cells()
-        self._require(digest_names(self.adata.var_names) == fingerprint["genes"], "The genes have")
+        self._require(self.adata.raw is not None or not self.source.use_raw, "`adata.raw` has")
+        self._require(digest_names(self.source.var_names) == fingerprint["genes"], "The genes have")
         changed = changed_column(self.adata, fingerprint)
         self._require(changed is None, f"`obs[{changed!r}]` has")
 
@@ -234,63 +181,39 @@ class Stored:
             )
 
     @cached_property
-    def study(self) -> Study:
-        model, params = self.record["model"], self.params
-        function = recall_function(params["size_function"]) if "size_function" in params else None
-        return Study(
-            **{name: np.asarray(model[name]) for name in STUDY_ARRAYS},
-            sample_of_cell=model.get("sample_of_cell"),
-            normed=function is None and "given_sizes" not in model,
-            size_function=function,
-            pseudocount=float(params["pseudocount"]),
-            test=str(params["test"]),
-            lfc_null=float(params["lfc_null"]),
-        )
+    def fit(self) -> StoredGlm:
+        """What is particular to the test."""
+        return StoredGlm(self.params, self.record["model"], self.de.iloc[self.tested])
 
-    def reopen(self, unit_of_cell: np.ndarray | None = None, genes: np.ndarray | None = None) -> Analysis:
-        """Check that the input is as it was, and make it ready for refits; units are cells by default.
-
-        With ``genes``, positions among the tested, only those may be visited, and the others are not held.
-        """
+    def counts(self, genes: np.ndarray | None = None) -> Counts:
+        """Check that the input is as it was, and read it: all of it, or ``genes`` among the tested."""
         self.require_unchanged()
-        study, layer = self.study, self.params.get("layer")
-        self._require(layer is None or layer in self.adata.layers, f"The counts in layer {layer!r} have")
-        matrix = count_matrix(self.adata, layer)
-        self._require(is_numeric_matrix(matrix), "The counts have")
+        matrix, layer = self.source.matrix, self.source.layer
+        what = (
+            "The counts have"
+            if layer is None or matrix is not None
+            else f"The counts in layer {layer!r} have"
+        )
+        self._require(is_numeric_matrix(matrix), what)
         kept = None if genes is None else np.isin(np.arange(len(self.de)), self.tested[genes])
         counts = scan_counts(matrix, self.cells, kept)
-        self._require(counts.digest == self.record["fingerprint"]["counts"], "The counts have")
-        beta = np.linalg.solve(study.basis.to_user, self.record["model"]["coefficients"].T).T
-        held = held_fixed(study.test, self.dispersions, np.stack([beta, beta], axis=1))
-        units = np.arange(study.n_cells) if unit_of_cell is None else unit_of_cell
-        return analyse(study, counts.blocks, self.tested, held, units)
+        self._require(counts.digest == self.record["fingerprint"]["counts"], what)
+        return counts
+
+    def reopen(self, unit_of_cell: np.ndarray | None = None, genes: np.ndarray | None = None) -> Analysis:
+        """Make the fit ready for refits, by default of cells. With ``genes``, only those may be visited."""
+        units = np.arange(len(self.cells)) if unit_of_cell is None else unit_of_cell
+        return self.fit.analysis(self.counts(genes).blocks, self.tested, units)
 
     def request_again(self, keep: np.ndarray) -> Request:
-        """Return the arguments that fit the same genes anew, on the fitted cells that ``keep`` marks."""
-        params, model, adata = self.params, self.record["model"], self.adata
-        size_factors: Any = "normed_sum"
-        if "size_function" in params:
-            size_factors = recall_function(params["size_function"])
-        elif "given_sizes" in model:
-            size_factors = np.ones(adata.n_obs)
-            size_factors[self.cells] = model["given_sizes"]
-        weights = {
-            name: weight
-            for name, weight in zip(model["coefficient_names"], model["contrast"], strict=True)
-            if weight
-        }
-        required = ("groupby", "group", "pseudocount", "test", "fdr", "lfc_null", "allow_fractional", "bulk")
-        optional = ("design", "pseudobulk", "layer", "covariates")
-        same: dict[str, Any] = {name: params[name] for name in required} | {
-            name: params.get(name) for name in optional
-        }
+        """Return the arguments that fit anew, on the fitted cells that ``keep`` marks."""
+        params, n_obs = self.params, self.adata.n_obs
         return Request(
-            **same,
+            **{name: params[name] for name in ("groupby", "group", "test", "fdr")},
+            **self.source.arguments,
+            **self.fit.arguments_again(self.cells, keep, n_obs, self.de),
             reference=None if params["against_rest"] else params["reference"],
-            contrast=weights if params["contrast"] == "given" else None,
-            mask_obs=np.isin(np.arange(adata.n_obs), self.cells[keep]),
-            mask_var=(self.de["status"] == "ok").to_numpy(),
+            mask_obs=np.isin(np.arange(n_obs), self.cells[keep]),
+            mask_var=(self.de["status"] != "masked").to_numpy(),
             min_cells=0,
-            size_factors=size_factors,
-            dispersion=self.de["dispersion"].to_numpy() if params["dispersion"] == "given" else None,
         )

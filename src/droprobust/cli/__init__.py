@@ -14,7 +14,8 @@ import anndata as ad
 import pandas as pd
 
 import droprobust as dr
-from droprobust._input.columns import column
+from droprobust._input.columns import column, is_numeric
+from droprobust._input.source import Source
 from droprobust._messages import logger
 from droprobust.cli._flags import (
     BUNDLED_SETS,
@@ -78,6 +79,9 @@ def _run(options: Options) -> None:
     if gene_sets is not None:
         gene_sets = dr.datasets.go_bp() if gene_sets == BUNDLED_SETS else dr.read_gmt(gene_sets)
     with ExitStack() as stack:
+        if "threads" in options:
+            dr.set_threads(options["threads"])
+            stack.callback(dr.set_threads, None)
         out.mkdir(parents=True, exist_ok=True)
         staging = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".droprobust-", dir=out)))
         adata = _read(Path(options["data"]), options, stack) if "data" in options else dr.datasets.pbmc68k()
@@ -106,22 +110,39 @@ def _read(path: Path, options: Options, stack: ExitStack) -> ad.AnnData:
     except Exception as error:
         raise ValueError(f"Cannot read {path} as an AnnData in .h5ad or .zarr format: {error}") from error
 
+    chosen = (
+        "raw/X" if options.get("use_raw") else f"layers/{options['layer']}" if "layer" in options else "X"
+    )
+
     def matrix(name: str) -> Any:
-        wanted = name == (f"layers/{options['layer']}" if "layer" in options else "X")
-        if wanted and not options.get("backed"):
+        if name == chosen and not options.get("backed"):
             return ad.io.read_elem(root[name])
         return root[name] if hasattr(root[name], "shape") else ad.io.sparse_dataset(root[name])
 
     layers = {name: matrix(f"layers/{name}") for name in root.get("layers", ())}
-    return ad.AnnData(matrix("X") if "X" in root else None, obs=obs, var=var, layers=layers)
+    has_raw = "raw" in root and not hasattr(root["raw"], "shape") and "X" in root["raw"]
+    raw = {"X": matrix("raw/X"), "var": ad.io.read_elem(root["raw/var"])} if has_raw else None
+    return ad.AnnData(matrix("X") if "X" in root else None, obs=obs, var=var, layers=layers, raw=raw)
+
+
+def _fit_arguments(adata: ad.AnnData, options: Options) -> Options:
+    arguments = given(options, FIT_FLAGS)
+    if "at" in arguments:
+        pairs = (pair.split("=", 1) for pair in arguments["at"])
+        arguments["at"] = {
+            name: float(value) if is_numeric(column(adata.obs, name)) else value for name, value in pairs
+        }
+    return arguments
 
 
 def _analyse(adata: ad.AnnData, gene_sets: pd.DataFrame | None, options: Options) -> None:
     if "drop_by" in options:
         column(adata.obs, options["drop_by"])
     if "gene_symbols" in options:
-        column(adata.var, options["gene_symbols"], "var")
-    dr.tl.de_fit(adata, **given(options, FIT_FLAGS))
+        column(
+            Source(adata, use_raw=options.get("use_raw", False)).checked().var, options["gene_symbols"], "var"
+        )
+    dr.tl.de_fit(adata, **_fit_arguments(adata, options))
     # The quicker steps, and those with more to refuse, come first.
     for drop_by in reversed(units_to_drop(options)):
         noun = "cells" if drop_by is None else f"levels of {drop_by!r}"

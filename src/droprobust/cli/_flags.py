@@ -36,12 +36,14 @@ FIT_FLAGS = {
     "reference": _flag("LEVEL", "the denominator"),
     "covariates": _flag("COLUMN", "obs columns to adjust for", nargs="+", action="extend"),
     "design": _flag("FORMULA", "a formula in place of covariates, such as '~ condition * sex'"),
+    "at": _flag("COLUMN=VALUE", "under an interaction, where to take the effect", nargs="+", action="extend"),
     "pseudobulk": _flag("COLUMN", "sum cells by this column and the group"),
     "layer": _flag("NAME", "the layer of raw counts, if not X"),
+    "use_raw": _flag(None, "read .raw, where CELLxGENE files keep their counts", action="store_true"),
     "mask_obs": _flag("COLUMN", "a boolean obs column: the cells to use"),
     "mask_var": _flag("COLUMN", "a boolean var column: the genes to use"),
     "min_cells": _flag("N", "test genes seen in this many cells", type=int),
-    "size_factors": _flag("COLUMN", "an obs column, in place of total counts"),
+    "size_factors": _flag("COLUMN", "normed_sum, tested_sum, median_ratio, or an obs column"),
     "pseudocount": _flag("X", "the count of one made-up cell in each group", type=float),
     "test": _flag("TEST", ", ".join(TESTS), choices=list(TESTS)),
     "fdr": _flag("X", "the Benjamini-Hochberg level", type=float),
@@ -87,6 +89,7 @@ def build_parser() -> argparse.ArgumentParser:
     audit.add_argument("data", metavar="DATA", help="an .h5ad file or a .zarr store")
     audit.add_argument("--out", metavar="DIR", required=True, help="the folder for tables and figures")
     audit.add_argument("--backed", action="store_true", help="read the counts from disk, a piece at a time")
+    audit.add_argument("--threads", metavar="N", type=int, help="by default, one for each core that is ours")
     audit.add_argument(
         "--drop-by", metavar="COLUMN", help="also drop this column's levels whole, such as donors"
     )
@@ -100,6 +103,10 @@ def build_parser() -> argparse.ArgumentParser:
 def check_options(options: Options) -> None:
     """Refuse now what would otherwise fail after long work."""
     select_outcomes(options.get("outcomes"))
+    if "threads" in options:
+        parameters.whole_number("--threads", options["threads"], 1)
+    if not all("=" in pair for pair in options.get("at", ())):
+        raise ValueError("--at takes pairs such as genotype=KO.")
     if "max_fraction" in options:
         parameters.number("--max-fraction", options["max_fraction"], 0, 1, open_ends=True)
     if "lfc_threshold" in options:

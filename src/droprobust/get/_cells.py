@@ -65,7 +65,7 @@ def _gene_columns(stored: Stored, gene: str | int) -> dict[str, np.ndarray]:
     of_lfc, of_stat = analysis.gather(Block.influences, tested)
     return {
         "count": analysis.counts_of(tested)[0],
-        "size_factor": stored.study.cell_sizes,
+        "size_factor": stored.fit.cell_sizes,
         "influence_lfc": of_lfc[0],
         "influence_stat": of_stat[0],
     }

@@ -6,7 +6,7 @@ from droprobust.get._tables import tidy
 
 
 def de_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
-    """Return the fit's result for every gene, in the order of ``var`` when it was fitted.
+    """Return the fit's result for every gene, in the order of ``var``, or of ``.raw``, when it was fitted.
 
     Parameters
     ----------
@@ -31,7 +31,8 @@ def de_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
     ``dispersion``, ``dispersion_mle``, ``dispersion_trend``, ``ql_dispersion``
         What the fit used; the gene's own estimate; the trend; the quasi-likelihood dispersion.
     ``zero_group``
-        One group has no counts, so the size of the effect rests on the pseudocount.
+        One of the groups, or under an interaction one of the arms compared, has no counts. The size of the
+        effect then says little.
     ``se_suspect``
         The sandwich's standard error is under half of the model's, or with a group of under 50 rows is
         under it at all. The p-value may be far too small.

@@ -5,7 +5,7 @@ from anndata import AnnData
 
 from droprobust._store.flips import StoredFlips
 from droprobust._store.gene_sets import StoredGeneSets
-from droprobust._store.stored import Stored, plain
+from droprobust._store.stored import Stored
 
 
 def settings(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> dict[str, Any]:
@@ -22,8 +22,9 @@ def settings(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> 
 
     Returns
     -------
-    The fit's parameters; ``n_cells`` and ``n_rows``; ``stat_cutoff`` and ``pval_cutoff``, at which a gene is
-    just significant; and under ``robustness`` and ``gsea`` the parameters of those steps, if they ran.
+    The fit's parameters, with ``at`` under an interaction; ``n_cells`` and ``n_rows``; ``stat_cutoff`` and
+    ``pval_cutoff``, at which a gene is just significant; and under ``robustness`` and ``gsea`` the parameters
+    of those steps, if they ran.
 
     Examples
     --------
@@ -36,7 +37,7 @@ def settings(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> 
     stored = Stored.read(adata, key)
     entries = (kind.find(stored, drop_by) for kind in (StoredFlips, StoredGeneSets))
     return {
-        **plain(stored.params),
+        **stored.settings,
         "n_cells": len(stored.cells),
         "n_rows": stored.n_rows,
         "stat_cutoff": stored.cutoff,

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._dropping.limits import count_of
+from droprobust._dropping.limits import budget_of
 from droprobust._input.parameters import names
 from droprobust._store.flips import StoredFlips
 from droprobust._store.stored import Stored, stored_keys
@@ -26,8 +26,9 @@ def summary(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> p
 
     Returns
     -------
-    A table indexed by outcome. ``results`` is how many genes it applies to. The cumulative counts follow,
-    NaN beyond the ``budget`` that was searched, and then ``within budget`` and ``no flip found``.
+    A table indexed by outcome. ``results`` is how many genes it applies to. The cumulative counts follow, NaN
+    beyond the ``budget`` that was searched, and then ``within budget`` and ``no flip found``. A share of less
+    than one cell counts as one.
     ``basis`` says whether the counts are ``verified`` or ``predicted``.
 
     Examples
@@ -44,7 +45,7 @@ def summary(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> p
     if drop_by is None:
         sizes = {
             "1 cell": 1,
-            **{label: count_of(share, entry.n_units) for label, share in FRACTIONS.items()},
+            **{label: budget_of(share, entry.n_units) for label, share in FRACTIONS.items()},
         }
     else:
         sizes = {f"{size} {drop_by}": size for size in (1, 2, 3)}

@@ -76,11 +76,18 @@ def _draw_dispersions(axes: list[Axes], genes: pd.DataFrame) -> None:
             genes["mean"], genes["dispersion_trend"], color=canvas.ORANGE, lw=1.6, label="trend"
         )
     ax.set_xscale("log")
+    # A few extrapolated means would squeeze all the others into a corner.
+    edge = 10 * genes["mean_count"].max()
+    beyond = f" ({(genes['mean'] > edge).sum():,} genes lie beyond the axis)" * bool(
+        genes["mean"].max() > edge
+    )
+    if beyond:
+        ax.set_xlim(genes["mean"].min() / 2, edge)
     # Many estimates are exactly 0, which a log scale would hide.
     ax.set_yscale("symlog", linthresh=0.01, linscale=0.5)
     ax.set_ylim(-0.002, 2 * max(genes[list(layers)].max().max(), 0.01))
     ax.yaxis.set_major_formatter("{x:,g}")
-    canvas.label(ax, "Dispersion", "Average fitted mean", "Dispersion α")
+    canvas.label(ax, "Dispersion", f"Average fitted mean{beyond}", "Dispersion α")
     canvas.legend_below(axes, handles)
 
 

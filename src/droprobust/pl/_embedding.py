@@ -78,7 +78,7 @@ def embedding(
         fitted = get.cells_df(adata, gene, key=key)
         values = _spread(adata, fitted, fitted[column])
         limit = np.nanmax(np.abs(values)) or 1.0
-        name = gene if isinstance(gene, str) else adata.var_names[gene]
+        name = gene if isinstance(gene, str) else get.de_df(adata, key=key).index[gene]
         title = f"Influence on the {noun} of {name}"
         style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "edgecolor": canvas.GREY, "linewidths": 0.2}
     elif ringed is not None:

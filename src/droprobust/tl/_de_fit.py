@@ -6,6 +6,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from droprobust._input.arguments import Request
+from droprobust._input.design_checks import announce_values, doubt_means
 from droprobust._input.request import Prepared, prepare
 from droprobust._messages import logger, warn
 from droprobust._model.glm.block import optimum_of
@@ -15,7 +16,7 @@ from droprobust._model.glm.statistics import MIN_ROWS_FOR_SANDWICH
 from droprobust._model.significance import Threshold
 from droprobust._store import slots
 from droprobust._store.de_table import de_table
-from droprobust._store.stored import check_new_key, fit_writes
+from droprobust._store.record import check_new_key, glm_writes
 
 
 def de_fit(
@@ -39,6 +40,8 @@ def de_fit(
     fdr: float = 0.01,
     lfc_null: float = 0.0,
     allow_fractional: bool = False,
+    use_raw: bool = False,
+    at: Mapping[str, object] | None = None,
     key_added: str = "dr",
     copy: bool = False,
 ) -> AnnData | None:
@@ -63,23 +66,23 @@ def de_fit(
     design
         A formulaic formula in place of ``covariates``, such as ``"~ condition * sex"``.
     contrast
-        Weights of coefficients, by name. By default the effect is the difference between the groups at
-        the median or commonest value of every other variable.
+        Weights of coefficients, by name. By default the effect is the difference between the groups.
     pseudobulk
         An ``obs`` column. Cells are summed for each combination of it and the group, and the sums
         are fitted. The AnnData keeps its shape.
     layer
         The layer that holds the counts, if not ``X``.
     mask_obs, mask_var
-        The cells and genes to use, as a boolean array or the name of a boolean column. A cell's total
-        is taken over all genes regardless.
+        The cells and genes to use, as a boolean array or the name of a boolean column. ``mask_var`` also
+        takes a list of gene names.
     min_cells
         Test the genes seen in at least this many cells. Where each row is a whole sample, test those
         with at least this many counts.
     size_factors
-        ``"normed_sum"``, the totals over their geometric mean; an ``obs`` column or an array, held
-        fixed; or a JAX function ``(weights, totals) -> sizes``, which is differentiated through. In
-        pseudobulk, given sizes are summed, unless they are constant within each sample.
+        ``"normed_sum"``, each cell's total over all genes; ``"tested_sum"``, its total over those of
+        ``mask_var``; ``"median_ratio"``, which a few abundant genes cannot shift; an ``obs`` column or an
+        array, held fixed; or a JAX function ``(weights, totals) -> sizes``, which is differentiated through.
+        In pseudobulk, given sizes are summed, unless they are constant within each sample.
     dispersion
         α, as a number (0 is Poisson), a ``var`` column or an array. Estimated by default. Under a
         quasi-likelihood test it takes the place of the trend.
@@ -95,6 +98,11 @@ def de_fit(
         Test whether the size of the log2 fold change exceeds this. Wald tests only.
     allow_fractional
         Accept counts that are not whole, as from ambient-RNA correction or a transcript quantifier.
+    use_raw
+        Read ``adata.raw``. All of its genes are tested, also those that ``var`` no longer has.
+    at
+        Under an interaction, the values of the other variables at which the groups are compared, as in
+        ``{"genotype": "KO"}``. By default the commonest level, or the median.
     key_added
         The name of this analysis.
     copy
@@ -134,22 +142,28 @@ def de_fit(
         fdr=fdr,
         lfc_null=lfc_null,
         allow_fractional=allow_fractional,
+        use_raw=use_raw,
+        at=at,
     )
     prepared = prepare(adata, request)
-    table, beta, df = fit_prepared(adata.var_names, prepared)
+    announce_values(prepared.at, set(at or ()))
+    table, beta, df = fit_prepared(prepared)
     _report(prepared, table)
-    return slots.commit(adata, fit_writes(adata, key_added, prepared, table, beta, df), copy=copy)
+    return slots.commit(adata, glm_writes(key_added, prepared, table, beta, df), copy=copy)
 
 
-def fit_prepared(names: pd.Index, prepared: Prepared) -> tuple[pd.DataFrame, np.ndarray, float]:
+def fit_prepared(prepared: Prepared) -> tuple[pd.DataFrame, np.ndarray, float]:
     """Return the table, the tested genes' coefficients in the user's units, and the degrees of freedom."""
-    study, columns = prepared.study, np.flatnonzero(prepared.status == "ok")
-    fit, dispersions, df = fit_study(study, prepared.counts.blocks, columns, prepared.dispersion)
+    study, reading = prepared.study, prepared.reading
+    columns = np.flatnonzero(reading.status == "ok")
+    fit, dispersions, df = fit_study(study, reading.counts.blocks, columns, prepared.dispersion)
     if not fit.converged.any():
         raise ValueError(
             "No gene converged. Check the scale of `size_factors` and `dispersion`, or simplify the design."
         )
-    table = de_table(names, prepared.status, fit, dispersions, Threshold(prepared.params["fdr"], df))
+    table = de_table(
+        reading.source.var_names, reading.status, fit, dispersions, Threshold(reading.params["fdr"], df)
+    )
     return table, optimum_of(fit.state[fit.converged]) @ study.basis.to_user.T, df
 
 
@@ -167,6 +181,8 @@ def _report(prepared: Prepared, table: pd.DataFrame) -> None:
             f"{statuses['not_converged']:,} genes did not converge and were not tested; see `status` in "
             "`dr.get.de_df`."
         )
+    for doubt in filter(None, [*prepared.doubts, doubt_means(table, study.design, prepared.coefficients)]):
+        warn(doubt)
     smaller = min(study.in_group.sum(), (~study.in_group).sum())
     if study.test == "wald_sandwich" and smaller < MIN_ROWS_FOR_SANDWICH:
         warn(

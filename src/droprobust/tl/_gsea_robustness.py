@@ -13,7 +13,7 @@ from droprobust._genesets.contest import DIRECTIONS, Contest
 from droprobust._genesets.enrichment import Collection
 from droprobust._genesets.refits import Refitter
 from droprobust._input import parameters
-from droprobust._input.columns import annotations, column
+from droprobust._input.columns import column
 from droprobust._messages import warn
 from droprobust._set_files.gene_matching import GeneSets, match_gene_sets
 from droprobust._store import slots
@@ -113,11 +113,9 @@ def gsea_robustness(
     units = stored.units(drop_by)
     analysis = stored.reopen(units.unit_of_cell)
     budgets = _budgets(k, analysis.n_units, "cells" if drop_by is None else f"levels of {drop_by!r}")
-    names = adata.var_names[stored.tested]
+    names = stored.source.var_names[stored.tested]
     symbols = (
-        names
-        if gene_symbols is None
-        else column(annotations(adata, "var"), gene_symbols, "var").iloc[stored.tested]
+        names if gene_symbols is None else column(stored.source.var, gene_symbols, "var").iloc[stored.tested]
     )
     matched = match_gene_sets(
         gene_sets, pd.Index(symbols), gene_info=gene_info, min_size=min_size, max_size=max_size, names=names

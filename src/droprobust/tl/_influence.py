@@ -2,9 +2,9 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
+from droprobust._messages import warn
 from droprobust._model.interface import Block
 from droprobust._store import slots
 from droprobust._store.influence_matrices import Placement, as_frames, as_layers, write_store
@@ -42,8 +42,9 @@ def influence(
     Returns
     -------
     None, or the copy. ``layers["dr_influence_lfc"]`` and ``layers["dr_influence_stat"]`` are float32 and 0
-    outside the fit; they are sparse if the fit covers half of the cells or fewer. With ``genes``,
-    DataFrames of the same names in ``obsm`` replace them.
+    outside the fit; they are sparse if the fit covers half of the cells or fewer. With ``genes``, DataFrames
+    of the same names in ``obsm`` replace them, unless there are 4,001 to 5,000 genes, which anndata could not
+    save.
 
     Raises
     ------
@@ -61,20 +62,30 @@ def influence(
     """
     stored = Stored.read(adata, key)
     slots.check_target(adata, copy=copy)
-    asked = stored.among_tested(genes)
-    chosen = np.sort(asked)
-    analysis = stored.reopen(genes=chosen)
-    blocks = analysis.map(Block.influences, chosen, "Differentiating")
-    names = adata.var_names if genes is None else adata.var_names[stored.tested[asked]]
-    placement = Placement(
-        adata.obs_names, names, stored.cells, stored.tested if genes is None else asked.argsort()
-    )
+    asked, source = stored.among_tested(genes), stored.source
+    stored.require_unchanged()
+    in_layers = store is None and (genes is None or not slots.can_save_columns(len(asked)))
+    if in_layers:
+        # A layer has the genes of `var`, which may be fewer than those of `.raw`.
+        _, columns, among_asked = np.intersect1d(
+            source.column_of_var, stored.tested[asked], return_indices=True
+        )
+        chosen, names = asked[among_asked], adata.var_names
+    elif genes is None:
+        chosen, names, columns = asked, source.var_names, stored.tested
+    else:
+        chosen, names, columns = np.sort(asked), source.var_names[stored.tested[asked]], asked.argsort()
+    if in_layers and genes is not None:
+        warn(
+            f"anndata cannot save a table of {len(asked):,} columns, so these influences go to `layers` and "
+            "not to `obsm`."
+        )
+    blocks = stored.reopen(genes=chosen).map(Block.influences, chosen, "Differentiating")
+    placement = Placement(adata.obs_names, names, stored.cells, columns)
     if store is not None:
         write_store(store, placement, blocks)
         return slots.commit(adata, {}, copy=copy)
-    matrices: list[Any] | list[pd.DataFrame] = (as_layers if genes is None else as_frames)(placement, blocks)
-    attribute = "layers" if genes is None else "obsm"
-    writes = {
-        (attribute, f"{key}_{name}"): matrix for name, matrix in zip(slots.INFLUENCES, matrices, strict=True)
-    }
-    return slots.commit(adata, writes, slots.influence_slots(key), copy=copy)
+    matrices: list[Any] = (as_layers if in_layers else as_frames)(placement, blocks)
+    return slots.commit(
+        adata, slots.influence_writes(key, "layers" if in_layers else "obsm", matrices), copy=copy
+    )

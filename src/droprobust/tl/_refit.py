@@ -6,6 +6,7 @@ from anndata import AnnData
 
 from droprobust._input import parameters
 from droprobust._input.columns import positions
+from droprobust._input.held_design import CONFOUNDED
 from droprobust._input.request import prepare
 from droprobust._model.drops import Drops
 from droprobust._store.de_table import de_table
@@ -29,8 +30,9 @@ def refit(
     genes
         The rows to return. All tested genes are refitted regardless, since ``padj`` depends on them.
     reestimate
-        Also estimate dispersions and place the pseudocells anew, as a fresh :func:`de_fit` of the
-        remaining cells and the same genes would. Otherwise they are held, as in verification.
+        Also estimate dispersions and place the pseudocells anew, as a fresh :func:`de_fit` of the remaining
+        cells and the same genes would. Otherwise they are held, as in verification. A formula is never
+        evaluated again: its columns, pseudocells and contrast are kept.
     key
         The analysis.
 
@@ -52,7 +54,7 @@ def refit(
     stored = Stored.read(adata, key)
     parameters.flag("reestimate", reestimate)
     analysis = stored.reopen()
-    rows = slice(None) if genes is None else positions(adata.var_names, genes, "var")
+    rows = slice(None) if genes is None else positions(stored.de.index, genes, "var")
     keep = ~np.isin(stored.cells, positions(adata.obs_names, drop, "obs"))
     in_group = stored.cell_in_group
     for side, label in (in_group, stored.params["group"]), (~in_group, stored.params["reference"]):
@@ -64,12 +66,10 @@ def refit(
     if reestimate:
         del analysis  # it has checked the input, and holds counts that are about to be read again
         prepared = prepare(adata, stored.request_again(keep))
-        prepared = prepared._replace(status=np.where(status == "ok", prepared.status, status))
-        return tidy(fit_prepared(adata.var_names, prepared)[0].iloc[rows])
+        status = np.where(status == "ok", prepared.reading.status, status)
+        prepared = prepared._replace(reading=prepared.reading._replace(status=status))
+        return tidy(fit_prepared(prepared)[0].iloc[rows])
     fit = analysis.refit(Drops.of_sets([np.flatnonzero(~keep)]), "Refitting")
     if not fit.estimable.all():
-        raise ValueError(
-            "Without these cells the effect is confounded with a covariate and cannot be estimated. Drop "
-            "fewer."
-        )
-    return tidy(de_table(adata.var_names, status, fit, stored.dispersions, stored.threshold).iloc[rows])
+        raise ValueError(CONFOUNDED)
+    return tidy(de_table(stored.de.index, status, fit, stored.fit.dispersions, stored.threshold).iloc[rows])

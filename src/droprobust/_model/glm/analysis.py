@@ -46,7 +46,17 @@ def analyse(
         size = min(block_size(study.n_cells), route.capacity) if route.compiles else block_size(study.n_cells)
     # Not the route's own cost: this decides which counts are exact.
     refit_cost = compiled.padded_length((study.n_cells if splits_rows else study.n_rows) + 2) + REFIT_OVERHEAD
-    test = GlmTest(route, fallback, genes, study.pseudocount, n_units, study.lfc_null, refit_cost, size)
+    test = GlmTest(
+        route,
+        fallback,
+        genes,
+        study.pseudocount,
+        study.orientation * study.lowers_pseudocounts,
+        n_units,
+        study.lfc_null,
+        refit_cost,
+        size,
+    )
     return Analysis(test, counts, columns, study.cell_in_group, study.row_of_cell, unit_of_cell)
 
 

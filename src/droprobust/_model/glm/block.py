@@ -11,11 +11,13 @@ from droprobust._model.arrays import put, take
 from droprobust._model.drops import Drops
 from droprobust._model.glm import kernels
 from droprobust._model.glm.compiled import Kernel
-from droprobust._model.glm.kernels import Estimate, Problem
+from droprobust._model.glm.kernels import Estimate, Problem, Solution
 from droprobust._model.glm.node_errors import MAX_ERROR
 from droprobust._model.glm.routes import BySums, ByWeights, WeightedRows
 from droprobust._model.glm.solver import SEARCH_TOLERANCE, TOLERANCE
 from droprobust._model.interface import LN2, Block, Refit, State
+
+LEAST_PSEUDOCOUNT = 1e-9
 
 
 class Genes(NamedTuple):
@@ -51,6 +53,7 @@ class GlmTest:
     fallback: ByWeights | None  # for the problems that nodes do not give exactly enough
     genes: Genes
     pseudocount: float
+    orientation: float  # of the effect, where an empty group must not show as up; otherwise 0
     n_units: int
     lfc_null: float
     refit_cost: int
@@ -88,13 +91,23 @@ class GlmBlock(Block):
         tested = np.broadcast_to(tested, len(gene))
         tolerance = np.full(len(gene), TOLERANCE if precise else SEARCH_TOLERANCE)
         found, fell_back = self._solve(kernels.refit, gene, without, problem, tested, tolerance)
+        while (wrong := self._empty_but_up(found, problem)).any():
+            again = np.flatnonzero(wrong.any(axis=1))
+            problem.pseudocounts[wrong] /= 2 ** (
+                1 + np.floor(np.abs(found.effect[again] / self.test.orientation) / LN2)
+            )
+            arguments = take((problem, tested, tolerance), again)
+            put(
+                (found, fell_back), again, self._solve(kernels.refit, gene[again], without[again], *arguments)
+            )
 
         log2fc, se = found.effect / LN2, np.sqrt(found.variance) * scale / LN2
         stat = found.stat / scale
         if self.lfc_null:
             stat = np.sign(log2fc) * np.maximum(np.abs(log2fc) - self.lfc_null, 0) / se
         state = _State(problem._replace(beta=found.beta), scale, fell_back).packed()
-        rest = found.converged, found.estimable, found.n_rows, found.zero_group, found.mean_count
+        zero_group = found.empty_arms.any(axis=1) | found.rests_on_ridge
+        rest = found.converged, found.estimable, found.n_rows, zero_group, found.mean_count
         return Refit(state, log2fc, se, found.suspect, stat, *rest)
 
     def influence(
@@ -118,6 +131,19 @@ class GlmBlock(Block):
                 kernels.gradient, gene[fell_back], without[fell_back], *take(arguments, fell_back)
             )
         return found
+
+    def _empty_but_up(self, found: Solution, problem: Problem) -> np.ndarray:
+        """Mark, in problems × 2, the side without counts that its pseudocount alone lifts above the other."""
+        groups, arms = found.empty_arms[:, :2], found.empty_arms[:, -2:]
+        empty = np.where(groups.any(axis=1, keepdims=True), groups, arms)
+        up = self.test.orientation * found.effect[:, None] * [-1, 1] > 0
+        return (
+            empty
+            & ~empty[:, ::-1]
+            & up
+            & found.converged[:, None]
+            & (problem.pseudocounts > LEAST_PSEUDOCOUNT)
+        )
 
     def _solve(
         self, kernel: Kernel, gene: np.ndarray, without: Drops, *arguments: Any

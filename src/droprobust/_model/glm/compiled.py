@@ -65,7 +65,12 @@ def padded_model(model: Model, length: int) -> Model:
 
     design = lengthen(model.design._replace(contrast=None))._replace(contrast=model.design.contrast)
     return replace(
-        model, design=design, layout=lengthen(model.layout), tallies=lengthen(model.tallies), surplus=None
+        model,
+        design=design,
+        layout=lengthen(model.layout),
+        tallies=lengthen(model.tallies),
+        arms=lengthen(model.arms),
+        surplus=None,
     )
 
 

@@ -26,6 +26,9 @@ class Model:
     design: Design
     layout: Layout
     tallies: Array  # 3 × rows: 1 in the reference's rows, 1 in the group's, and each row's leverage
+    arms: (
+        Array  # 1 in the rows of the reference, of the group, and of any finer arms that the effect compares
+    )
     constant: Array  # the coefficients whose linear predictor is 1 in every row
     surplus: Array | None  # where rows are nodes, what shows the error of interpolating
     test: str = field(metadata={"static": True})
@@ -59,7 +62,8 @@ class Solution(NamedTuple):
     converged: Array
     estimable: Array  # both groups have rows, and those left still determine the effect
     n_rows: Array
-    zero_group: Array
+    empty_arms: Array
+    rests_on_ridge: Array  # no counts bound the effect
     mean_count: Array
     error: Array  # that interpolation may have left in the statistic
 
@@ -108,12 +112,28 @@ def refit(model: Model, moments: Moments, problem: Problem, tested: Array, toler
         both = errors if restricted is fit else errors + _errors(model, restricted)
         error = both[0] + (1 + xp.abs(stat)) * both[1]
         suspect = test.is_suspect(fit, variance, smaller_group)
-        return restricted.beta, variance, suspect, stat, converged & found & xp.isfinite(stat), error
+        return (
+            restricted.beta,
+            variance,
+            suspect,
+            stat,
+            converged & found & xp.isfinite(stat),
+            error,
+            fit.rests_on_ridge,
+        )
 
     missing = xp.full(converged.shape, np.nan, float)
-    untested = problem.beta[..., 1, :], missing, missing > 0, missing, converged, errors.sum(axis=0)
-    restricted, variance, suspect, stat, converged, error = only_if(tested, run_test, untested)
-    group_counts = times(model.tallies[:2], model.layout.counts(moments))
+    untested = (
+        problem.beta[..., 1, :],
+        missing,
+        missing > 0,
+        missing,
+        converged,
+        errors.sum(axis=0),
+        missing > 0,
+    )
+    restricted, variance, suspect, stat, converged, error, unbounded = only_if(tested, run_test, untested)
+    arm_counts = times(model.arms, model.layout.counts(moments))
     # Leverages sum to the rank, which cannot fall until rows worth 1 have gone.
     full_rank = tallies[..., 2] > beta.shape[-1] - 0.99
     estimable = only_if(~full_rank, lambda: _is_estimable(model, rows), full_rank)
@@ -126,8 +146,9 @@ def refit(model: Model, moments: Moments, problem: Problem, tested: Array, toler
         converged=converged,
         estimable=estimable & (smaller_group > 0),
         n_rows=n_rows,
-        zero_group=group_counts.min(axis=-1) <= 0,
-        mean_count=group_counts.sum(axis=-1) / n_rows,
+        empty_arms=arm_counts <= 0,
+        rests_on_ridge=unbounded,
+        mean_count=arm_counts[..., :2].sum(axis=-1) / n_rows,
         error=xp.where(converged, error, np.inf),
     )
 

@@ -42,11 +42,13 @@ class Nodes(NamedTuple):
     surplus: np.ndarray  # panels × 2 × nodes: turns values at the nodes into the last two Newton coefficients
 
 
-def find_nodes(design: np.ndarray, log_size: np.ndarray, whitening: Basis) -> Nodes | None:
-    """Return nodes, or None where they would not be far fewer than the cells."""
+def find_nodes(
+    design: np.ndarray, log_size: np.ndarray, labels: np.ndarray, whitening: Basis
+) -> Nodes | None:
+    """Return nodes, or None where they would not be far fewer than the cells. No panel mixes ``labels``."""
     n_values = np.array([len(pd.unique(column)) for column in design.T])
     discrete = n_values <= NODES_PER_PANEL
-    stratum = _split(np.zeros(len(design), int), design[:, discrete])
+    stratum = _split(np.zeros(len(design), int), np.column_stack([labels, design[:, discrete]]))
     while _pays(stratum.max() + 1, len(design)):
         nodes = _place(stratum, log_size, np.zeros((len(design), 0)))
         if nodes is None or discrete.all():

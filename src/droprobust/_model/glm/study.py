@@ -28,6 +28,10 @@ class Study:
     pseudocount: float
     test: str
     lfc_null: float
+    # Under an interaction, the arm of each row that the effect compares, or −1. None where they are the
+    # groups.
+    arm_of_row: np.ndarray | None = None
+    lowers_pseudocounts: bool = True  # false in fits stored before an empty group was kept from showing as up
 
     @property
     def n_cells(self) -> int:
@@ -65,13 +69,24 @@ class Study:
     def cell_sizes(self) -> np.ndarray:
         """Each cell's size factor; in pseudobulk its part of its sample's, scaled to geometric mean 1."""
         size = self.exposure * (self.sizes / self.row_exposure)[self.row_of_cell]
-        return size if self.sample_of_cell is None else size / np.exp(np.log(size).mean())
+        return size if self.n_cells == self.n_rows else size / np.exp(np.log(size).mean())
+
+    @property
+    def _arms(self) -> np.ndarray:
+        return self.in_group.astype(int) if self.arm_of_row is None else self.arm_of_row
+
+    @property
+    def orientation(self) -> float:
+        """What multiple of the difference between the groups the effect is; 0 if it is something else."""
+        between = self.pseudocell_design[1] - self.pseudocell_design[0]
+        along, most = self.contrast @ between, np.linalg.norm(self.contrast) * np.linalg.norm(between)
+        return float(along / (between @ between)) if abs(along) > (1 - 1e-12) * most else 0.0
 
     @cached_property
     def nodes(self) -> Nodes | None:
         if self.sample_of_cell is not None or self.size_function is not None:
             return None
-        return find_nodes(self.design, np.log(self.exposure), self.basis)
+        return find_nodes(self.design, np.log(self.exposure), self.in_group + 2 * self._arms, self.basis)
 
     def model(self, layout: type[Layout]) -> Model:
         """Return the model whose rows are the study's own, or with ``NodeSums`` its nodes."""
@@ -92,11 +107,15 @@ class Study:
         columns = np.ascontiguousarray(
             self.basis.whiten(np.vstack([self.design[rows], self.pseudocell_design])).T
         )
+        arms = sides
+        if self.arm_of_row is not None:
+            arms = np.vstack([sides, self.arm_of_row[rows] == np.arange(self.arm_of_row.max() + 1)[:, None]])
         leverage = (columns[:, :-2] ** 2).sum(axis=0) / self.n_rows
         return Model(
             design=Design(columns, column_products(columns), self.contrast @ self.basis.to_user),
             layout=layout(exposure, log_exposure, real, pseudocells, shares, self.normed, size_function),
             tallies=pad(np.vstack([sides, leverage]), length),
+            arms=pad(arms.astype(float), length),
             constant=self.basis.whiten(self.design.mean(axis=0)),
             surplus=None if nodes is None else nodes.surplus,
             test=self.test,
