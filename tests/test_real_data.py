@@ -14,6 +14,9 @@ import droprobust as dr
 KANG, MICROGLIA, ISLAM, COVID = CASES
 pytestmark = pytest.mark.filterwarnings("ignore:One group has only", "ignore:Variable names are not unique")
 
+# The references take the raw total as a covariate, and keep the spike-ins of the mouse data.
+pytestmark = pytest.mark.filterwarnings("ignore:The covariate .total.", "ignore:Features that are not genes")
+
 
 @cache
 def _fitted(name, **options):

@@ -44,11 +44,11 @@ def test_every_gene_of_raw_is_tested(backed, tmp_path):
     if backed:
         adata.write_h5ad(tmp_path / "cells.h5ad")
         adata = ad.read_h5ad(tmp_path / "cells.h5ad", backed="r")
-    with pytest.raises(ValueError, match=r"looks logged.*`use_raw=True`"):
+    with pytest.raises(ValueError, match=r"or logged.*`use_raw=True`"):
         fit(adata)
     assert_identical(fit(adata, use_raw=True), clean_table())
     assert_identical(tables(audit(adata)), tables(audited()))
-    expected = audited()[:, KEPT]
+    expected = audited()[:, KEPT].copy()
     assert_close(adata.varm["dr_coef"], expected.varm["dr_coef"], check_index_type=False)
     np.testing.assert_allclose(
         adata.layers["dr_influence_stat"], expected.layers["dr_influence_stat"], atol=1e-7
@@ -118,7 +118,7 @@ def test_logged_values_are_never_taken_for_fractional_counts(kind, place):
     adata = simulated()
     adata.X = adata.layers["values"] = sparse.csr_matrix(LOGS[kind](dense(adata.X)), dtype=np.float32)
     adata.raw = adata.copy()
-    with pytest.raises(ValueError, match=r"looks logged") as error:
+    with pytest.raises(ValueError, match=r"or logged") as error:
         fit(adata, **place)
     assert "allow_fractional" not in str(error.value)
     with warnings.catch_warnings(record=True, action="always") as caught:

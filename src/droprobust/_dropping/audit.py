@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from droprobust._dropping.enumeration import margins, offer_best, refit_singles, try_every_set
+from droprobust._dropping.exact import smallest_sets
 from droprobust._dropping.limits import Limits, enumerable_size
-from droprobust._dropping.line_search import Point
+from droprobust._dropping.line_search import Point, probe
 from droprobust._dropping.outcomes import OUTCOMES, PAIRS, Goals
 from droprobust._dropping.prediction import Ranking, first_order_gains, rank_units
 from droprobust._dropping.search import Flips, replay, search, starting_point
 from droprobust._dropping.singles import Singles, predicted_singles, verified_singles
 from droprobust._model.analysis import Analysis
-from droprobust._model.arrays import take
+from droprobust._model.arrays import put, take
+from droprobust._model.drops import Drops
 from droprobust._model.interface import Block, Refit
 
 # Larger sets of cells are stored as their pivots, so that storage does not grow as cells × genes.
@@ -40,6 +42,7 @@ class UnitEffects(NamedTuple):
     influence_stat: np.ndarray
     log2fc_after: np.ndarray
     stat_after: np.ndarray
+    evidence_after: np.ndarray
 
 
 class Findings(NamedTuple):
@@ -70,17 +73,22 @@ def audit(analysis: Analysis, goals: Goals, plan: Plan) -> Findings:
 
 
 def rebuild(
-    analysis: Analysis, goal: Goals, n: int, pivots: np.ndarray, limits: Limits
+    analysis: Analysis, goal: Goals, n: int, pivots: np.ndarray, limits: Limits, *, verified: bool
 ) -> tuple[np.ndarray, bool]:
     """Return one goal's set from its recipe, and whether a refit without it flips."""
-    [found] = analysis.map(partial(_replay_block, goal=goal, n=n, pivots=pivots, limits=limits), goal.gene)
+    replay_block = partial(_replay_block, goal=goal, n=n, pivots=pivots, limits=limits, verified=verified)
+    [found] = analysis.map(replay_block, goal.gene)
     return found
 
 
 def _replay_block(
-    block: Block, goal: Goals, n: int, pivots: np.ndarray, limits: Limits
+    block: Block, goal: Goals, n: int, pivots: np.ndarray, limits: Limits, *, verified: bool
 ) -> tuple[np.ndarray, bool]:
-    return replay(block, goals_of(block, goal), n, pivots, limits)
+    goal = goals_of(block, goal)
+    if verified and block.has_ladder(goal.gene, goal.of_stat)[0]:
+        units, sizes = smallest_sets(block, goal, limits)
+        return units[0, :n], bool(sizes[0] == n)
+    return replay(block, goal, n, pivots, limits)
 
 
 def goals_of(block: Block, goals: Goals) -> Goals:
@@ -109,6 +117,7 @@ class _Found(NamedTuple):
     flips: Flips
     singles: Singles
     without_each: Refit | None = None  # units × genes
+    proven: np.ndarray | bool = False  # the goals whose minimum is known without enumerating
 
 
 def _audit_block(block: Block, goals: Goals, plan: Plan) -> Findings:
@@ -140,13 +149,32 @@ def _predict(start: _Start, limits: Limits) -> _Found:
 
 
 def _search(block: Block, start: _Start, limits: Limits) -> _Found:
-    """Refit the single units that come near, and then along the ranking."""
+    """Refit the single units that come near, and then search."""
     flips = Flips.none(len(start.goals.gene), limits.budget)
     goals, origin = take((start.goals, start.origin), start.watched)
     singles, point = verified_singles(block, goals, start.watched_gains, origin, limits)
     flips.offer(start.watched[singles.goal], point, singles.unit[:, None])
-    search(block, start.goals, start.origin, start.ranking, flips, limits)
-    return _Found(flips, singles)
+    return _Found(flips, singles, proven=_solve_or_search(block, start, flips, limits))
+
+
+def _solve_or_search(block: Block, start: _Start, flips: Flips, limits: Limits) -> np.ndarray:
+    """Improve ``flips``: exactly where the test allows, and elsewhere along the ranking. Mark the former."""
+    proven = block.has_ladder(start.goals.gene, start.goals.of_stat)
+    if not proven.any():
+        search(block, start.goals, start.origin, start.ranking, flips, limits)
+        return proven
+    index = np.flatnonzero(proven)
+    units, sizes = smallest_sets(block, take(start.goals, index), limits)
+    point = probe(
+        block, take(start.goals, index), Drops.prefixes(units, sizes), start.origin.state[index], limits
+    )
+    flips.offer(index[sizes > 0], take(point, sizes > 0), units[sizes > 0])
+    goals, origin, ranking, searched = take((start.goals, start.origin, start.ranking, flips), ~proven)
+    search(block, goals, origin, ranking, searched, limits)
+    put(flips, ~proven, searched)
+    # Were the refit to disagree with the ladder, by rounding, nothing would be proven.
+    proven[index] = (sizes == 0) | (point.margin > 0)
+    return proven
 
 
 def _enumerate_and_search(block: Block, start: _Start, plan: Plan) -> _Found:
@@ -157,14 +185,15 @@ def _enumerate_and_search(block: Block, start: _Start, plan: Plan) -> _Found:
     fit = take(without_each, (slice(None), goals.gene))
     offer_best(flips, np.arange(len(goals.gene)), goals, np.arange(limits.n_units)[:, None], fit, limits)
     margin = margins(goals, fit, limits).T
+    proven: np.ndarray | bool = False
     if plan.enumerated < limits.budget:
-        search(block, goals, origin, start.ranking, flips, limits)
+        proven = _solve_or_search(block, start, flips, limits)
         if plan.by_column:
             exact_gains = (margin - origin.margin[:, None]).astype(np.float32)
             search(block, goals, origin, rank_units(exact_gains, limits), flips, limits)
     for size in range(2, plan.enumerated + 1):
         try_every_set(block, goals, start.base.state, size, flips, limits)
-    return _Found(flips, Singles(*np.nonzero(margin[start.watched] > 0)), without_each)
+    return _Found(flips, Singles(*np.nonzero(margin[start.watched] > 0)), without_each, proven)
 
 
 def _findings(block: Block, start: _Start, found: _Found, plan: Plan) -> Findings:
@@ -177,7 +206,7 @@ def _findings(block: Block, start: _Start, found: _Found, plan: Plan) -> Finding
         n_verified=flips.n if plan.verify else np.full(len(flips.n), np.nan),
         value_after=flips.value,
         zero_group_after=flips.zero_group,
-        exact=nothing_smaller & plan.verify,
+        exact=(nothing_smaller | found.proven) & plan.verify,
         pivots=flips.pivots,
         n_stored=n_stored,
         stored_units=flips.units[np.arange(limits.budget) < n_stored[:, None]],
@@ -189,9 +218,7 @@ def _findings(block: Block, start: _Start, found: _Found, plan: Plan) -> Finding
 def _unit_effects(block: Block, base: Refit, without_each: Refit | None, limits: Limits) -> UnitEffects:
     influences = block.influences(base)
     if without_each is None:
-        return UnitEffects(*influences, *np.full((2, len(block), limits.n_units), np.nan, np.float32))
+        return UnitEffects(*influences, *np.full((3, len(block), limits.n_units), np.nan, np.float32))
     allowed = limits.allow(without_each)
-    log2fc, stat = (
-        np.where(allowed, values, np.nan).T for values in (without_each.log2fc, without_each.stat)
-    )
-    return UnitEffects(*influences, log2fc, stat)
+    after = without_each.log2fc, without_each.stat, without_each.evidence
+    return UnitEffects(*influences, *(np.where(allowed, values, np.nan).T for values in after))

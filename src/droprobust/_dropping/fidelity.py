@@ -72,11 +72,11 @@ def _follow(
 
 
 def predict_and_refit(block: Block, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return two arrays of genes × (log2fc, stat), for every gene without the same units."""
+    """Return two arrays of genes × (log2fc, evidence), for every gene without the same units."""
     base, fit = block.refit_all(), block.refit_all(Drops.of_sets([units]))
     arguments = np.arange(len(block)), Drops.nothing(len(block)), base.state
     null = np.sign(base.log2fc) * block.lfc_null
     log2fc = base.log2fc - block.influence(*arguments, False)[:, units].sum(axis=1)
     stat = base.one_sided(null) - block.influence(*arguments, True, null)[:, units].sum(axis=1)
     predicted = np.column_stack([log2fc, np.where(stat * null < 0, 0, stat)])
-    return predicted, np.where(fit.converged[:, None], np.column_stack([fit.log2fc, fit.stat]), np.nan)
+    return predicted, np.where(fit.converged[:, None], np.column_stack([fit.log2fc, fit.evidence]), np.nan)

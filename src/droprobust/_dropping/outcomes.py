@@ -13,7 +13,7 @@ CLEARANCE = 1e-6
 
 
 class Outcome(NamedTuple):
-    """With s the effect's sign, a flip is ``direction · s · value > bound · threshold``."""
+    """With s the value's sign, a flip is ``direction · s · value > bound · threshold``."""
 
     of_stat: bool  # the value is the statistic and the threshold its cutoff, or else log2fc and lfc_threshold
     direction: int
@@ -89,18 +89,24 @@ class Thresholds(NamedTuple):
     lfc_null: float
 
 
+def direction_of(stat: np.ndarray, log2fc: np.ndarray) -> np.ndarray:
+    """Return the statistic's sign, which for a rank test may not be the effect's."""
+    return np.where(np.where(stat == 0, log2fc, stat) < 0, -1.0, 1.0)
+
+
 def list_goals(
     outcomes: Sequence[str],
     genes: np.ndarray,
     log2fc: np.ndarray,
+    stat: np.ndarray,
     significant: np.ndarray,
     thresholds: Thresholds,
 ) -> Goals:
-    """List the outcomes that apply to each of ``genes``, which index ``log2fc`` and ``significant``."""
-    sign = np.where(log2fc[genes] < 0, -1.0, 1.0)
+    """List the outcomes that apply to each of ``genes``, which index the other arrays."""
     columns = []
     for name in outcomes:
         outcome = OUTCOMES[name]
+        sign = direction_of(stat[genes] * outcome.of_stat, log2fc[genes])
         threshold = thresholds.stat if outcome.of_stat else thresholds.lfc
         beyond = significant[genes] if outcome.of_stat else np.abs(log2fc[genes]) >= threshold
         applies = (
@@ -108,6 +114,7 @@ def list_goals(
             if outcome.beyond_threshold is None
             else beyond == outcome.beyond_threshold
         )
+        applies &= outcome.of_stat | np.isfinite(log2fc[genes])  # scaled values may have no fold change
         goals = np.broadcast_arrays(
             genes,
             list(OUTCOMES).index(name),

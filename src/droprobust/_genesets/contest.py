@@ -39,10 +39,14 @@ class Contest:
     ) -> None:
         self.refitter, self.collection, self.threshold, self.n_top = refitter, collection, threshold, n_top
         base, n_genes = refitter.base, refitter.analysis.n_genes
-        self._cutoffs = threshold.cutoff(np.arange(n_genes + 1), n_genes)
-        n_significant = threshold.significant(base.stat).sum()
+        self._cutoffs = threshold.cutoff(np.arange(n_genes + len(threshold.held) + 1), n_genes)
+        self._held = threshold.size_at(threshold.held[threshold.held <= threshold.fdr]).astype(np.float32)
         self.gates = Gates(
-            sign, refitter.analysis.test.lfc_null, min_lfc, base.se, self._cutoffs[n_significant]
+            sign,
+            refitter.analysis.test.lfc_null,
+            min_lfc,
+            np.fmax(base.se, 1e-6),
+            threshold.cutoff_of(base.evidence),
         )
         self.targets = self._exact_targets(refitter.without([()]))[0]
         self.base = self.standings_without(())
@@ -110,8 +114,9 @@ class Contest:
     def cutoffs_at(self, values: np.ndarray) -> np.ndarray:
         """Redo Benjamini-Hochberg on gate values, sets × genes × gates, on the statistic's scale."""
         stat = values[:, :, 0]
-        opposite = -stat - (2 * self.gates.lfc_null / self.gates.se).astype(stat.dtype)
-        passing = np.sort(np.maximum(stat, opposite), axis=1)[:, ::-1] >= self._cutoffs[1:]
+        band = (2 * self.gates.lfc_null / self.gates.se).astype(stat.dtype) if self.gates.lfc_null else 0
+        sizes = np.hstack([np.maximum(stat, -stat - band), np.tile(self._held, (len(stat), 1))])
+        passing = np.sort(sizes, axis=1)[:, ::-1] >= self._cutoffs[1 : sizes.shape[1] + 1]
         return self._cutoffs[
             np.where(passing.any(axis=1), passing.shape[1] - passing[:, ::-1].argmax(axis=1), 0)
         ]
@@ -120,6 +125,6 @@ class Contest:
         return (values[:, :, 0] >= self.cutoffs_at(values)[:, None]) & (values[:, :, 1:] >= 0).all(axis=2)
 
     def _exact_targets(self, results: Results) -> np.ndarray:
-        significant = np.stack([self.threshold.significant(stat) for stat in results.stat])
-        effect = self.gates.sign * results.log2fc
-        return significant & (effect > 0) & (effect >= self.gates.min_lfc)
+        significant = np.stack([self.threshold.significant(stat) for stat in results.evidence])
+        large = self.gates.sign * results.log2fc >= self.gates.min_lfc if self.gates.min_lfc else True
+        return significant & (self.gates.sign * results.evidence > 0) & large

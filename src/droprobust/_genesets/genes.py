@@ -17,7 +17,9 @@ def shifts_without(
     columns: dict[str, np.ndarray] = {}
     for suffix, values in {"": fitted, "_predicted": predicted, "_after": refitted}.items():
         log2fc, stat = values.T
-        target = threshold.significant(stat) & (sign * stat > 0) & (sign * log2fc >= min_lfc)
+        target = (
+            threshold.significant(stat) & (sign * stat > 0) & ((sign * log2fc >= min_lfc) | (min_lfc == 0))
+        )
         rank = np.lexsort((-sign * log2fc, -sign * stat, ~target)).argsort() + 1
         own = {"log2fc": log2fc, "stat": stat, "target": target, "rank": rank}
         columns |= {name + suffix: column for name, column in own.items()}

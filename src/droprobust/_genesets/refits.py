@@ -33,6 +33,7 @@ class Results(NamedTuple):
 
     log2fc: np.ndarray
     stat: np.ndarray
+    evidence: np.ndarray
     allowed: np.ndarray
 
 
@@ -72,8 +73,10 @@ class Refitter:
         return take(fit, np.argsort(subset, kind="stable"))
 
     def _results(self, fit: Refit) -> Results:
-        log2fc, stat = (np.where(fit.converged, values, np.nan) for values in (fit.log2fc, fit.stat))
-        return Results(log2fc, stat, self.limits.allow(fit).sum(axis=1) > 0)
+        log2fc, stat, evidence = (
+            np.where(fit.converged, values, np.nan) for values in (fit.log2fc, fit.stat, fit.evidence)
+        )
+        return Results(log2fc, stat, evidence, self.limits.allow(fit).sum(axis=1) > 0)
 
     def _remember(self, sets: list[Units], fit: Refit) -> None:
         results = self._results(fit)

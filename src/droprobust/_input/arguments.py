@@ -11,6 +11,16 @@ from droprobust._input.formula import formula_variables
 from droprobust._input.held_design import HeldDesign
 from droprobust._messages import examples, unknown
 from droprobust._model.glm.statistics import TESTS
+from droprobust._model.values.block import VALUE_TESTS
+
+
+class _Default(int):
+    """A number that the user did not choose."""
+
+
+ALL_TESTS = (*TESTS, *VALUE_TESTS)
+# scanpy tests every gene, so its tests must tell this default from the same number when it is asked for.
+USUAL_MIN_CELLS = _Default(10)
 
 
 @dataclass(frozen=True)
@@ -27,7 +37,7 @@ class Request:
     layer: str | None = None
     mask_obs: Any = None
     mask_var: Any = None
-    min_cells: int = 10
+    min_cells: int = USUAL_MIN_CELLS
     size_factors: Any = "normed_sum"
     dispersion: Any = None
     pseudocount: float = 0.5
@@ -37,6 +47,7 @@ class Request:
     allow_fractional: bool = False
     use_raw: bool = False
     at: Mapping[str, Any] | None = None
+    tie_correct: bool = False
     # Whether the rows are samples already; by default their number and depth decide.
     bulk: bool | None = None
     # In place of a formula: a design, and the row in it of each cell that `mask_obs` keeps.
@@ -45,7 +56,9 @@ class Request:
 
 def plain_parameters(request: Request) -> dict[str, Any]:
     if request.test is not None:
-        parameters.choice("test", request.test, TESTS)
+        parameters.choice("test", request.test, ALL_TESTS)
+    if parameters.flag("tie_correct", request.tie_correct) and request.test != "wilcoxon":
+        raise ValueError("`tie_correct` applies only to `test='wilcoxon'`. Leave it out.")
     return {
         "groupby": request.groupby,
         "design": request.design,

@@ -12,6 +12,10 @@ from droprobust._messages import sentence, warn
 CELLS_TO_PEEK_AT = 200
 # Totals that differ by less than this share were made equal.
 SAME_TOTAL = 1e-4
+FRACTIONAL_REMEDY = (
+    " For fractional counts from ambient-RNA correction or a transcript quantifier, pass "
+    "`allow_fractional=True`."
+)
 
 
 def read_counts(
@@ -45,15 +49,11 @@ def _check_fractional(source: Source, counts: Counts, some: sparse.csr_array, *,
     normalised = len(totals) > 0 and np.ptp(totals) < SAME_TOTAL * totals.max()
     if not allowed:
         problem = (
-            f"holds values that are not whole numbers, such as {counts.faults['fractional']:.7g}: it looks"
+            f"holds values that are not whole numbers, such as {counts.faults['fractional']:.7g}: it looks "
+            "normalised or logged"
         )
-        if logged or (marked and some.max() <= LARGEST_LOG):
-            raise _refusal(source, f"{problem} logged")
-        remedy = (
-            " For fractional counts from ambient-RNA correction or a transcript quantifier, pass "
-            "`allow_fractional=True`."
-        )
-        raise _refusal(source, f"{problem} normalised or logged", "" if normalised else remedy)
+        may_be_counts = not logged and not (marked and some.max() <= LARGEST_LOG)
+        raise _refusal(source, problem, FRACTIONAL_REMEDY if may_be_counts else "")
     if normalised:
         raise _refusal(source, "gives every cell the same total: it is normalised")
     if logged or marked:

@@ -90,7 +90,13 @@ def original_totals(obs: pd.DataFrame, totals: np.ndarray, in_group: np.ndarray)
         name for name in TOTAL_COLUMNS if list(obs.columns).count(name) == 1 and is_numeric(obs[name])
     ):
         whole = as_floats(obs[name])
-        if np.isfinite(whole).all() and np.mean(whole >= 0.999 * totals) >= 0.99 and (whole > 0).all():
+        plausible = totals.sum() > 1e-5 * whole.sum()  # or it is on another scale
+        if (
+            np.isfinite(whole).all()
+            and np.mean(whole >= 0.999 * totals) >= 0.99
+            and (whole > 0).all()
+            and plausible
+        ):
             return name if _is_uneven(totals, whole, in_group) else None
     return None
 

@@ -32,3 +32,10 @@ def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Join ``arange(start, start + length)`` for each pair."""
     ends = np.cumsum(lengths)
     return np.repeat(starts - ends + lengths, lengths) + np.arange(ends[-1] if len(ends) else 0)
+
+
+def spans(work: np.ndarray, at_once: int) -> list[slice]:
+    """Cut problems into runs of about so much work. There is always one, which gives results their shapes."""
+    run = (np.cumsum(work) - work) // at_once
+    edges = [0, *(np.flatnonzero(np.diff(run)) + 1).tolist(), len(work)]
+    return list(map(slice, edges[:-1], edges[1:]))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
+from scipy import sparse
 
 from droprobust._model.arrays import ranges
 
@@ -58,6 +59,18 @@ class Drops:
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """List every problem and unit that it goes without, by problem."""
         return np.repeat(np.arange(len(self)), self.sizes), self.units[ranges(self.starts, self.sizes)]
+
+    def expanded(self, members: sparse.csr_array) -> "Drops":
+        """Replace each unit by its members, which are a row of units × cells."""
+        problem, units = self.pairs()
+        lengths = np.diff(members.indptr)[units]
+        sizes = np.bincount(problem, lengths, len(self)).astype(int)
+        return Drops(
+            members.indices[ranges(members.indptr[units], lengths)],
+            np.cumsum(sizes) - sizes,
+            sizes,
+            self.shares,
+        )
 
     def distinct(self) -> tuple["Drops", np.ndarray]:
         """Merge neighbours that share their list, and say which of the results each problem has."""

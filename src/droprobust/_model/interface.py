@@ -22,6 +22,8 @@ class Refit(NamedTuple):
     se: np.ndarray
     se_suspect: np.ndarray
     stat: np.ndarray
+    # The statistic on the scale that the cutoff is on. Only Welch's differs, as its degrees of freedom vary.
+    evidence: np.ndarray
     converged: np.ndarray
     estimable: np.ndarray
     n_rows: np.ndarray
@@ -30,7 +32,27 @@ class Refit(NamedTuple):
 
     def one_sided(self, null: np.ndarray | float) -> np.ndarray:
         """Return the statistic against a signed null effect, which unlike ``stat`` has no flat band."""
-        return np.where(null == 0, self.stat, (self.log2fc - null) / self.se)
+        if not np.any(null):
+            return self.evidence
+        return np.where(null == 0, self.evidence, (self.log2fc - null) / self.se)
+
+
+class Ladder(Protocol):
+    """Problems for which the best cells to drop are known, however many each group loses."""
+
+    @property
+    def units(self) -> np.ndarray:
+        """Problems × (reference, group) × depth: those cells, best first."""
+
+    @property
+    def depths(self) -> tuple[int, int]:
+        """How many of each group's may be dropped."""
+
+    def value(self, problem: np.ndarray, dropped: np.ndarray) -> np.ndarray:
+        """Return the value, signed as it is pushed, without so many of each group: 2 × cases."""
+
+    def ceiling(self, problem: np.ndarray, fewest: np.ndarray, most: np.ndarray) -> np.ndarray:
+        """Bound that value from above, over all the numbers dropped between two."""
 
 
 class Block(ABC):
@@ -71,7 +93,15 @@ class Block(ABC):
         of_stat: np.ndarray | bool,
         null: np.ndarray | float = 0.0,
     ) -> np.ndarray:
-        """Differentiate ``log2fc``, or the statistic against ``null``: problems × units, float32."""
+        """Differentiate ``log2fc``, or the evidence against ``null``: problems × units, float32."""
+
+    def has_ladder(self, gene: np.ndarray, of_stat: np.ndarray) -> np.ndarray:  # noqa: ARG002
+        """Mark the problems whose best sets are known without a search."""
+        return np.zeros(len(gene), bool)
+
+    def ladder(self, gene: np.ndarray, of_stat: bool, direction: np.ndarray, depth: int) -> Ladder:
+        """Rank the cells that push problems of one kind, which have a ladder, in their directions."""
+        raise NotImplementedError
 
     def between(self, low: State, high: State, share: np.ndarray) -> State:
         """Guess the state a share of the way from one refit to another."""

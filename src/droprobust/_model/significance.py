@@ -1,4 +1,4 @@
-"""From signed statistics to p-values, Benjamini-Hochberg and the cutoff that it implies."""
+"""From signed statistics to p-values, their adjustment, and the cutoff that it implies."""
 
 from typing import NamedTuple
 
@@ -16,33 +16,59 @@ def adjust(pval: np.ndarray) -> np.ndarray:
     return adjusted
 
 
+def log_t_pvalues(stat: np.ndarray, df: np.ndarray | float) -> np.ndarray:
+    """Return the log of the two-sided p-value, also where that underflows."""
+    pval = 2 * special.stdtr(df, -np.abs(stat))
+    underflows = pval < np.finfo(float).tiny
+    df = np.broadcast_to(df, stat.shape)[underflows]
+    logs, ratio = np.log(np.where(underflows, 1, pval)), stat[underflows] ** 2 / df
+    # The leading term of the t distribution's tail, off by about 1 / stat² in the log.
+    logs[underflows] = (
+        (np.log1p(1 / ratio) - df * np.log1p(ratio)) / 2 - np.log(df / 2) - special.betaln(df / 2, 0.5)
+    )
+    return logs
+
+
+def normal_scores(stat: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Return the z that has the sign and the p-value of each t."""
+    return np.sign(stat) * np.abs(special.ndtri_exp(log_t_pvalues(stat, df) - np.log(2)))
+
+
 class Threshold(NamedTuple):
-    """The false discovery rate, and the null distribution: t, or normal where ``df`` is infinite."""
+    """The level of significance, and the null distribution: t, or normal where ``df`` is infinite."""
 
     fdr: float
     df: float
+    # The p-values of genes that count in the adjustment but are never refitted, such as empty ones for
+    # scanpy.
+    held: np.ndarray = np.zeros(0)
+    bonferroni: bool = False
 
     def pvalues(self, stat: np.ndarray) -> np.ndarray:
         tail = -np.abs(stat)
         return 2 * (special.ndtr(tail) if np.isinf(self.df) else special.stdtr(self.df, tail))
 
     def log_pvalues(self, stat: np.ndarray) -> np.ndarray:
-        df = self.df
-        if np.isinf(df):
-            return np.log(2) + special.log_ndtr(-np.abs(stat))
-        pval = self.pvalues(stat)
-        underflows = pval < np.finfo(float).tiny
-        logs, ratio = np.log(np.where(underflows, 1, pval)), stat[underflows] ** 2 / df
-        # The leading term of the t distribution's tail, off by about 1 / stat² in the log.
-        logs[underflows] = (
-            (np.log1p(1 / ratio) - df * np.log1p(ratio)) / 2 - np.log(df / 2) - special.betaln(df / 2, 0.5)
+        return (
+            np.log(2) + special.log_ndtr(-np.abs(stat)) if np.isinf(self.df) else log_t_pvalues(stat, self.df)
         )
-        return logs
+
+    def size_at(self, pval: np.ndarray) -> np.ndarray:
+        """Return the size of statistic that has each p-value."""
+        return -(special.ndtri(pval / 2) if np.isinf(self.df) else special.stdtrit(self.df, pval / 2))
+
+    def adjusted(self, stat: np.ndarray) -> np.ndarray:
+        """Return the adjusted p-values of the statistics, followed by those of the held genes."""
+        pval = np.append(self.pvalues(stat), self.held)
+        return np.minimum(pval * np.isfinite(pval).sum(), 1) if self.bonferroni else adjust(pval)
 
     def significant(self, stat: np.ndarray) -> np.ndarray:
-        return adjust(self.pvalues(stat)) <= self.fdr
+        return self.adjusted(stat)[: len(stat)] <= self.fdr
 
     def cutoff(self, n_significant: np.ndarray | int, n_genes: int) -> np.ndarray:
-        """Return the size of statistic that is just significant when so many genes are."""
-        tail = self.fdr * np.maximum(n_significant, 1) / n_genes / 2
-        return -(special.ndtri(tail) if np.isinf(self.df) else special.stdtrit(self.df, tail))
+        """Return the size of statistic that is just significant when so many are, the held included."""
+        rank = np.ones_like(n_significant) if self.bonferroni else np.maximum(n_significant, 1)
+        return self.size_at(self.fdr * rank / (n_genes + len(self.held)))
+
+    def cutoff_of(self, stat: np.ndarray) -> float:
+        return float(self.cutoff(int((self.adjusted(stat) <= self.fdr).sum()), len(stat)))

@@ -41,6 +41,8 @@ class StoredFlips(Entry):
             audited = stored.tested[np.unique(goals.gene)]
             effects = take(found.unit_effects, slice(len(audited)))
             results["unit_effects"] = {"gene": audited, **effects._asdict()}
+            if np.array_equal(effects.evidence_after, effects.stat_after, equal_nan=True):
+                del results["unit_effects"]["evidence_after"]
         else:
             counted = any(list(OUTCOMES).index(name) in SIGNIFICANCE for name in params["outcomes"])
             n_flips = np.bincount(stored.cells[found.lone_units], minlength=stored.adata.n_obs)
@@ -68,7 +70,10 @@ class StoredFlips(Entry):
     @property
     def unit_effects(self) -> tuple[np.ndarray, UnitEffects]:
         """The audited genes' positions in the fit's table, and their results without each level."""
-        effects = self._fields["unit_effects"]
+        effects = {
+            "evidence_after": self._fields["unit_effects"]["stat_after"],
+            **self._fields["unit_effects"],
+        }
         return effects["gene"], UnitEffects(*(effects[name] for name in UnitEffects._fields))
 
     def named_sets(self) -> pd.Series:
@@ -89,7 +94,7 @@ class StoredFlips(Entry):
         goal = self.goal(row)
         analysis = self.stored.reopen(genes=goal.gene)
         limits = find_limits(analysis, self.budget)
-        units, flips = rebuild(analysis, goal, n, self._fields["pivots"][row], limits)
+        units, flips = rebuild(analysis, goal, n, self._fields["pivots"][row], limits, verified=self.verified)
         if self.verified and not flips:
             raise RuntimeError(
                 "Rounding on this machine gives another set, which does not flip. Run "

@@ -16,6 +16,7 @@ from droprobust._model.analysis import Analysis
 from droprobust._model.glm.analysis import analyse
 from droprobust._model.glm.fit import Dispersions, held_fixed
 from droprobust._model.glm.study import Study
+from droprobust._model.interface import Refit
 
 STUDY_ARRAYS = ("design", "pseudocell_design", "contrast", "in_group", "exposure")
 
@@ -29,7 +30,14 @@ def model_fields(prepared: Prepared, beta: np.ndarray) -> dict[str, Any]:
         "given_sizes": prepared.given_sizes,
         **{
             name: getattr(study, name)
-            for name in (*STUDY_ARRAYS, "sample_of_cell", "arm_of_row", "normed", "lowers_pseudocounts")
+            for name in (
+                *STUDY_ARRAYS,
+                "sample_of_cell",
+                "arm_of_row",
+                "mean_floor",
+                "normed",
+                "lowers_pseudocounts",
+            )
         },
     }
     return {name: value for name, value in fields.items() if value is not None}
@@ -56,6 +64,7 @@ class StoredGlm:
             test=str(params["test"]),
             lfc_null=float(params["lfc_null"]),
             arm_of_row=model.get("arm_of_row"),
+            mean_floor=model.get("mean_floor"),
             lowers_pseudocounts=bool(model.get("lowers_pseudocounts", False)),
         )
 
@@ -66,6 +75,15 @@ class StoredGlm:
     @property
     def cell_sizes(self) -> np.ndarray:
         return self.study.cell_sizes
+
+    @property
+    def reestimates(self) -> bool:
+        """Whether a fresh fit of fewer cells would differ from a refit. PyDESeq2's estimates stay theirs."""
+        return self.params.get("adopted_from") != "pydeseq2"
+
+    def columns(self, _fit: Refit) -> dict[str, np.ndarray]:
+        """Return the table's columns that only this kind of test has, for a refit."""
+        return self.dispersions._asdict()
 
     def analysis(self, counts: GeneBlocks, columns: np.ndarray, unit_of_cell: np.ndarray) -> Analysis:
         beta = np.linalg.solve(self.study.basis.to_user, self.model["coefficients"].T).T

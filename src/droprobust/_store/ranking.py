@@ -20,7 +20,7 @@ def is_our_ranking(value: object) -> bool:
 def ranking_writes(
     key: str, adata: AnnData, table: pd.DataFrame, params: Mapping[str, Any]
 ) -> dict[Slot, Any]:
-    tested = table[table["status"] == "ok"].sort_values("stat", ascending=False, kind="stable")
+    tested = table[table["stat"].notna()].sort_values("stat", ascending=False, kind="stable")
     fields = {"scores": "stat", "logfoldchanges": "log2fc", "pvals": "pval", "pvals_adj": "padj"}
     arrays = {
         "names": np.array(tested.index, object),
@@ -34,8 +34,8 @@ def ranking_writes(
         "droprobust_key": key,
     }
     # scanpy looks for the group's name among the cells' labels, so those have to be text too.
-    groups, labels = annotations(adata, "obs")[params["groupby"]], None
-    if not all(isinstance(level, str) for level in groups.dropna().unique()):
+    groups, labels = annotations(adata, "obs").get(params["groupby"]), None
+    if groups is not None and not all(isinstance(level, str) for level in groups.dropna().unique()):
         labels, settings["groupby"] = as_labels(groups), groups_slot(key)[1]
     # scanpy keys its results by group. These are field names, where any label is safe.
     results = {

@@ -18,10 +18,14 @@ from droprobust._input.source import Source
 from droprobust._input.units import Units, units_of
 from droprobust._messages import examples, warn
 from droprobust._model.analysis import Analysis
-from droprobust._model.significance import Threshold
+from droprobust._model.interface import Refit
+from droprobust._model.significance import Threshold, normal_scores
+from droprobust._model.values.block import VALUE_TESTS
+from droprobust._store.de_table import de_table, held_rows, threshold_of
 from droprobust._store.fingerprint import changed_column, digest_names
 from droprobust._store.glm import StoredGlm
 from droprobust._store.record import FORMAT_VERSION, is_ours, is_whole
+from droprobust._store.values import StoredValues
 
 
 def in_memory(value: Any) -> Any:
@@ -106,14 +110,34 @@ class Stored:
         model = self.record["model"]
         return model["in_group"][model.get("sample_of_cell", slice(None))]
 
+    @property
+    def cell_labels(self) -> np.ndarray:
+        """Each fitted cell's side. PyDESeq2's design may also hold levels that are not compared."""
+        model = self.record["model"]
+        labels = np.where(self.cell_in_group, self.params["group"], self.params["reference"]).astype(object)
+        if self.params.get("adopted_from") == "pydeseq2" and "arm_of_row" in model:
+            labels[model["arm_of_row"][model["sample_of_cell"]] < 0] = "other"
+        return labels
+
     @cached_property
     def tested(self) -> np.ndarray:
         """The positions in ``var`` of the genes that were tested."""
         return np.flatnonzero(self.de["status"] == "ok")
 
-    @property
+    @cached_property
     def threshold(self) -> Threshold:
-        return Threshold(float(self.params["fdr"]), float(self.record["model"]["df"]))
+        return threshold_of(self.params, self.record["model"]["df"], held_rows(self.de))
+
+    @cached_property
+    def evidence(self) -> np.ndarray:
+        """The tested genes' statistics, on the scale of the cutoff."""
+        stat = self.de["stat"].to_numpy()[self.tested]
+        return normal_scores(stat, self.de["df"].to_numpy()[self.tested]) if "df" in self.de else stat
+
+    def table_of(self, fit: Refit) -> pd.DataFrame:
+        """Tabulate a refit of all tested genes, with the adjustment redone."""
+        status = np.array(self.de["status"], object)
+        return de_table(self.de.index, status, fit, self.fit.columns(fit), self.threshold, held_rows(self.de))
 
     @property
     def cutoff(self) -> float:
@@ -136,9 +160,10 @@ class Stored:
         return np.searchsorted(self.tested, found)
 
     def goals(self, outcomes: Sequence[str], genes: np.ndarray, lfc_threshold: float) -> Goals:
-        log2fc, significant = (self.de[name].to_numpy()[self.tested] for name in ("log2fc", "significant"))
+        results = (self.de[name].to_numpy()[self.tested] for name in ("log2fc", "stat", "significant"))
+        log2fc, stat, significant = results
         thresholds = Thresholds(float(lfc_threshold), self.cutoff, float(self.params["lfc_null"]))
-        return list_goals(outcomes, genes, log2fc, significant, thresholds)
+        return list_goals(outcomes, genes, log2fc, stat, significant, thresholds)
 
     def units(self, drop_by: str | None) -> Units:
         if drop_by is None:
@@ -181,8 +206,10 @@ class Stored:
             )
 
     @cached_property
-    def fit(self) -> StoredGlm:
+    def fit(self) -> StoredGlm | StoredValues:
         """What is particular to the test."""
+        if self.params["test"] in VALUE_TESTS:
+            return StoredValues(self.params, self.record["model"])
         return StoredGlm(self.params, self.record["model"], self.de.iloc[self.tested])
 
     def counts(self, genes: np.ndarray | None = None) -> Counts:
@@ -208,6 +235,7 @@ class Stored:
     def request_again(self, keep: np.ndarray) -> Request:
         """Return the arguments that fit anew, on the fitted cells that ``keep`` marks."""
         params, n_obs = self.params, self.adata.n_obs
+        assert isinstance(self.fit, StoredGlm)
         return Request(
             **{name: params[name] for name in ("groupby", "group", "test", "fdr")},
             **self.source.arguments,

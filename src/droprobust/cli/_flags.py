@@ -11,7 +11,7 @@ from droprobust._dropping.outcomes import OUTCOMES, PAIRS, select_outcomes
 from droprobust._genesets.audit import METHODS
 from droprobust._genesets.contest import DIRECTIONS
 from droprobust._input import parameters
-from droprobust._model.glm.statistics import TESTS
+from droprobust._input.arguments import ALL_TESTS
 
 Options = dict[str, Any]
 
@@ -45,7 +45,8 @@ FIT_FLAGS = {
     "min_cells": _flag("N", "test genes seen in this many cells", type=int),
     "size_factors": _flag("COLUMN", "normed_sum, tested_sum, median_ratio, or an obs column"),
     "pseudocount": _flag("X", "the count of one made-up cell in each group", type=float),
-    "test": _flag("TEST", ", ".join(TESTS), choices=list(TESTS)),
+    "test": _flag("TEST", ", ".join(ALL_TESTS), choices=list(ALL_TESTS)),
+    "tie_correct": _flag(None, "correct Wilcoxon's variance for ties", action="store_true"),
     "fdr": _flag("X", "the Benjamini-Hochberg level", type=float),
     "lfc_null": _flag("X", "test whether the size of log2 fold change exceeds this", type=float),
     "allow_fractional": _flag(None, "accept counts that are not whole", action="store_true"),

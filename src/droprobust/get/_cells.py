@@ -1,9 +1,10 @@
+from operator import methodcaller
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from droprobust._input.columns import annotations
-from droprobust._model.interface import Block
 from droprobust._store.slots import n_flips_slot
 from droprobust._store.stored import Stored
 from droprobust.get._tables import tidy
@@ -32,7 +33,8 @@ def cells_df(adata: AnnData, gene: str | int | None = None, *, key: str = "dr") 
     ``n_flips``
         If significance was audited, the genes whose significance the cell flips alone.
     ``count``, ``size_factor``, ``influence_lfc``, ``influence_stat``
-        With ``gene``. In pseudobulk, the size is the cell's part of its sample's, scaled to geometric mean 1.
+        With ``gene``. For a test on normalised values, ``count`` is the value and the size is 1. In
+        pseudobulk, the size is the cell's part of its sample's, scaled to geometric mean 1.
 
     Examples
     --------
@@ -48,7 +50,7 @@ def cells_df(adata: AnnData, gene: str | int | None = None, *, key: str = "dr") 
     obs, (_, n_flips) = annotations(adata, "obs"), n_flips_slot(key)
     columns = {
         "cell_position": stored.cells,
-        "group": np.where(stored.cell_in_group, stored.params["group"], stored.params["reference"]),
+        "group": stored.cell_labels,
     }
     if n_flips in obs:
         columns["n_flips"] = obs[n_flips].to_numpy()[stored.cells]
@@ -62,7 +64,7 @@ def _gene_columns(stored: Stored, gene: str | int) -> dict[str, np.ndarray]:
         raise ValueError("Name one gene. For many, use `dr.tl.influence`.")
     tested = stored.among_tested(gene)
     analysis = stored.reopen(genes=tested)
-    of_lfc, of_stat = analysis.gather(Block.influences, tested)
+    of_lfc, of_stat = analysis.gather(methodcaller("influences"), tested)
     return {
         "count": analysis.counts_of(tested)[0],
         "size_factor": stored.fit.cell_sizes,

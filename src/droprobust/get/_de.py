@@ -21,9 +21,9 @@ def de_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
 
     ``status``
         ``ok``, or why the gene was not tested: ``masked``, ``no_counts``, ``too_few_cells`` or
-        ``not_converged``.
+        ``not_converged``. :func:`droprobust.tl.from_pydeseq2` adds its own.
     ``log2fc``, ``se``
-        The effect and its standard error.
+        The effect and its standard error. scanpy's tests do not use the latter.
     ``stat``, ``pval``, ``padj``, ``significant``
         The signed statistic on the z or t scale, and its two-sided test.
     ``mean_count``, ``mean``
@@ -33,6 +33,8 @@ def de_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
     ``zero_group``
         One of the groups, or under an interaction one of the arms compared, has no counts. The size of the
         effect then says little.
+    ``df``
+        For the t-tests alone, Welch's degrees of freedom.
     ``se_suspect``
         The sandwich's standard error is under half of the model's, or with a group of under 50 rows is
         under it at all. The p-value may be far too small.

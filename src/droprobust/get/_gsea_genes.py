@@ -1,3 +1,4 @@
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 
@@ -54,6 +55,6 @@ def gsea_genes_df(
     entry = StoredGeneSets.read(stored, drop_by)
     units = entry.search_units[search_row(entry, direction, k)]
     analysis, genes = stored.reopen(entry.units.unit_of_cell), stored.de.iloc[stored.tested]
-    fitted, min_lfc = genes[["log2fc", "stat"]].to_numpy(), entry.settings["min_lfc"]
+    fitted, min_lfc = np.column_stack([genes["log2fc"], stored.evidence]), entry.settings["min_lfc"]
     columns = shifts_without(analysis, fitted, units, stored.threshold, DIRECTIONS[direction], min_lfc)
     return tidy(pd.DataFrame(columns, genes.index.rename("gene")))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._dropping.outcomes import select_outcomes
+from droprobust._dropping.outcomes import direction_of, select_outcomes
 from droprobust._input.parameters import names
 from droprobust._messages import examples
 from droprobust._store.flips import StoredFlips
@@ -75,7 +75,8 @@ def robustness_df(
     ``zero_group_after``
         The verified set leaves one group with no counts.
     ``exact``
-        Every smaller set was refitted, so ``n_verified`` is the true minimum.
+        ``n_verified`` is the true minimum, or if ``inf`` no flip exists within ``max_fraction``: every
+        smaller set was refitted, or the test allows a proof.
     ``dropped``
         With ``drop_by``, the levels in the set.
 
@@ -216,7 +217,9 @@ def donor_df(adata: AnnData, drop_by: str, *, key: str = "dr") -> pd.DataFrame:
             **{name: getattr(effects, name).ravel() for name in ("log2fc_after", "stat_after")},
         }
     )
-    same_way = np.where(table["log2fc"] < 0, -1, 1) * table["stat_after"]
+    same_way = (
+        direction_of(table["stat"].to_numpy(), table["log2fc"].to_numpy()) * effects.evidence_after.ravel()
+    )
     table["erased"] = table["significant"] & (same_way < stored.cutoff)
     table["bestowed"] = ~table["significant"] & (same_way > stored.cutoff)
     return tidy(table.assign(gene_position=position))

@@ -54,7 +54,7 @@ def volcano_df(
     n_to_flip[flips["gene_position"].to_numpy()] = flips["n_verified" if verified else "n_predicted"]
     genes = stored.de.iloc[stored.tested]
     table = genes[["log2fc", "significant"]].assign(
-        neg_log10_pval=-stored.threshold.log_pvalues(genes["stat"].to_numpy()) / np.log(10),
+        neg_log10_pval=-stored.threshold.log_pvalues(stored.evidence) / np.log(10),
         n_to_flip=n_to_flip[stored.tested],
         gene_position=stored.tested,
     )

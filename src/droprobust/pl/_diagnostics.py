@@ -25,6 +25,8 @@ FLAGS = {"zero_group": "one group all zero", "se_suspect": "suspect standard err
 def diagnostics(adata: AnnData, *, key: str = "dr", show: bool | None = None) -> list[Axes]:
     """Draw dispersion against mean, and count the genes that converged or were left out.
 
+    scanpy's tests have no dispersions, so for them the fold change is drawn.
+
     Parameters
     ----------
     adata
@@ -48,7 +50,8 @@ def diagnostics(adata: AnnData, *, key: str = "dr", show: bool | None = None) ->
     """
     genes = get.de_df(adata, key=key)
     axes = canvas.panels(2, (4.2, 3.7), width_ratios=[2, 1])
-    _draw_dispersions(axes, genes[genes["status"] == "ok"].sort_values("mean"))
+    tested = genes[genes["status"] == "ok"].sort_values("mean")
+    (_draw_dispersions if tested["dispersion"].notna().any() else _draw_effects)(axes, tested)
     _draw_statuses(axes[1], genes)
     canvas.finish(show)
     return axes
@@ -91,14 +94,36 @@ def _draw_dispersions(axes: list[Axes], genes: pd.DataFrame) -> None:
     canvas.legend_below(axes, handles)
 
 
+def _draw_effects(axes: list[Axes], genes: pd.DataFrame) -> None:
+    handles = []
+    for significant, name, colour in (
+        (False, "not significant", canvas.GREY),
+        (True, "significant", canvas.BLUE),
+    ):
+        own = genes[genes["significant"] == significant]
+        axes[0].scatter(own["mean"], own["log2fc"], color=colour, alpha=0.5, **canvas.dots(4 * len(genes)))
+        handles.append(canvas.swatch(name, colour))
+    axes[0].set_xscale("log" if (genes["mean"] > 0).all() else "linear")
+    canvas.label(axes[0], "Effect", "Average value", "log₂ fold change")
+    canvas.legend_below(axes, handles)
+
+
 def _draw_statuses(ax: Axes, genes: pd.DataFrame) -> None:
     tested = genes[genes["status"] == "ok"]
+    statuses = STATUSES | {
+        name: name.replace("_", " ") for name in genes["status"].unique() if name not in STATUSES
+    }
     counts = [
-        *((genes["status"] == status).sum() for status in STATUSES),
+        *((genes["status"] == status).sum() for status in statuses),
         *(tested[flag].sum() for flag in FLAGS),
     ]
-    names = [*STATUSES.values(), *(f"converged, with\n{name}" for name in FLAGS.values())]
-    colours = [canvas.BLUE, canvas.VERMILION, *[canvas.GREY] * 3, *[canvas.ORANGE] * len(FLAGS)]
+    names = [*statuses.values(), *(f"converged, with\n{name}" for name in FLAGS.values())]
+    colours = [
+        canvas.BLUE,
+        canvas.VERMILION,
+        *[canvas.GREY] * (len(statuses) - 2),
+        *[canvas.ORANGE] * len(FLAGS),
+    ]
     bars = ax.barh(names, counts, color=colours)
     ax.bar_label(bars, [f"{count:,}" for count in counts], padding=2, fontsize=canvas.SMALL)
     ax.set(xlim=(0, 1.3 * max(counts)), ylim=(len(names) - 0.4, -0.6))

@@ -85,7 +85,7 @@ def donor_influence(
 
 def _predicted(table: pd.DataFrame, cutoff: float) -> pd.DataFrame:
     after = table["stat"] - table["influence_stat"]
-    beyond = np.sign(table["log2fc"]) * after > cutoff
+    beyond = np.sign(table["stat"].where(table["stat"] != 0, table["log2fc"])) * after > cutoff
     return table.assign(
         stat_after=after, erased=table["significant"] & ~beyond, bestowed=~table["significant"] & beyond
     )

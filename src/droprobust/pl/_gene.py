@@ -59,6 +59,7 @@ def gene(
     """
     path = get.weight_path_df(adata, gene, outcome, n_steps=1, drop_by=drop_by, key=key)
     cells, settings = get.cells_df(adata, gene, key=key), get.settings(adata, drop_by=drop_by, key=key)
+    cells = cells[cells["group"].isin([settings["reference"], settings["group"]])]
     end, marked = path.iloc[-1], np.zeros(len(cells), bool)
     if end["flip_found"]:
         dropped = get.cells_to_drop(adata, gene, outcome, drop_by=drop_by, as_positions=True, key=key)
@@ -67,7 +68,7 @@ def gene(
     _draw_counts(axes[0], cells, marked, (settings["reference"], settings["group"]))
     canvas.label(axes[1], "", y=text.wrapped(text.effect_name(settings), 44))
     _draw_effect(axes[1], path if end["flip_found"] else path.head(1), settings["stat_cutoff"])
-    canvas.label(axes[0], "", y="Count / size factor")
+    canvas.label(axes[0], "", y="Normalised value" if "log_base" in settings else "Count / size factor")
     canvas.headline(axes[0], text.path_title(end, settings["robustness"], drop_by))
     canvas.finish(show)
     return axes

@@ -2,8 +2,18 @@
 
 from droprobust.tl._de_fit import de_fit
 from droprobust.tl._drop_robustness import drop_robustness
+from droprobust.tl._from_pydeseq2 import from_pydeseq2
+from droprobust.tl._from_scanpy import from_scanpy
 from droprobust.tl._gsea_robustness import gsea_robustness
 from droprobust.tl._influence import influence
 from droprobust.tl._refit import refit
 
-__all__ = ["de_fit", "drop_robustness", "gsea_robustness", "influence", "refit"]
+__all__ = [
+    "de_fit",
+    "drop_robustness",
+    "from_pydeseq2",
+    "from_scanpy",
+    "gsea_robustness",
+    "influence",
+    "refit",
+]

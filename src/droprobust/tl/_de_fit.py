@@ -1,22 +1,13 @@
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from droprobust._input.arguments import Request
-from droprobust._input.design_checks import announce_values, doubt_means
-from droprobust._input.request import Prepared, prepare
-from droprobust._messages import logger, warn
-from droprobust._model.glm.block import optimum_of
-from droprobust._model.glm.fit import fit_study
+from droprobust._input.arguments import USUAL_MIN_CELLS, Request
 from droprobust._model.glm.layout import SizeFunction
-from droprobust._model.glm.statistics import MIN_ROWS_FOR_SANDWICH
-from droprobust._model.significance import Threshold
 from droprobust._store import slots
-from droprobust._store.de_table import de_table
-from droprobust._store.record import check_new_key, glm_writes
+from droprobust._store.record import check_new_key
+from droprobust.tl._fitting import fit_request
 
 
 def de_fit(
@@ -32,7 +23,7 @@ def de_fit(
     layer: str | None = None,
     mask_obs: str | ArrayLike | None = None,
     mask_var: str | ArrayLike | None = None,
-    min_cells: int = 10,
+    min_cells: int = USUAL_MIN_CELLS,
     size_factors: str | ArrayLike | SizeFunction = "normed_sum",
     dispersion: str | float | ArrayLike | None = None,
     pseudocount: float = 0.5,
@@ -42,18 +33,20 @@ def de_fit(
     allow_fractional: bool = False,
     use_raw: bool = False,
     at: Mapping[str, object] | None = None,
+    tie_correct: bool = False,
     key_added: str = "dr",
     copy: bool = False,
 ) -> AnnData | None:
-    """Test every gene between two groups, with a negative binomial GLM.
+    """Test every gene between two groups, with a negative binomial GLM or one of scanpy's tests.
 
-    A count has mean μ = size · exp(xᵀβ) and variance μ + αμ². A new fit clears all earlier results
+    In the GLM a count has mean μ = size · exp(xᵀβ) and variance μ + αμ². A new fit clears all earlier results
     under its key.
 
     Parameters
     ----------
     adata
-        Raw counts, cells × genes: in memory, backed, or a Dask array.
+        Cells × genes, of raw counts or for scanpy's tests of normalised, logged values: in memory, backed, or
+        a Dask array.
     groupby
         The ``obs`` column that holds the groups.
     group
@@ -77,7 +70,7 @@ def de_fit(
         takes a list of gene names.
     min_cells
         Test the genes seen in at least this many cells. Where each row is a whole sample, test those
-        with at least this many counts.
+        with at least this many counts. scanpy's tests take every gene unless this is given.
     size_factors
         ``"normed_sum"``, each cell's total over all genes; ``"tested_sum"``, its total over those of
         ``mask_var``; ``"median_ratio"``, which a few abundant genes cannot shift; an ``obs`` column or an
@@ -91,7 +84,9 @@ def de_fit(
         spread over each group's samples. With 0 there is none.
     test
         ``"wald_sandwich"`` (the default for cells), ``"wald_fisher"``, ``"wald_expected"``, ``"lr"``,
-        ``"score"``, ``"ql_wald"`` or ``"ql_f"`` (the default for samples).
+        ``"score"``, ``"ql_wald"`` or ``"ql_f"`` (the default for samples). Or scanpy's ``"wilcoxon"``,
+        ``"t-test"`` or ``"t-test_overestim_var"``, which refuse the arguments that describe a model of
+        counts.
     fdr
         The Benjamini-Hochberg level at which a gene is significant.
     lfc_null
@@ -103,6 +98,8 @@ def de_fit(
     at
         Under an interaction, the values of the other variables at which the groups are compared, as in
         ``{"genotype": "KO"}``. By default the commonest level, or the median.
+    tie_correct
+        For ``"wilcoxon"``, correct the variance for tied values, as in scanpy.
     key_added
         The name of this analysis.
     copy
@@ -144,48 +141,6 @@ def de_fit(
         allow_fractional=allow_fractional,
         use_raw=use_raw,
         at=at,
+        tie_correct=tie_correct,
     )
-    prepared = prepare(adata, request)
-    announce_values(prepared.at, set(at or ()))
-    table, beta, df = fit_prepared(prepared)
-    _report(prepared, table)
-    return slots.commit(adata, glm_writes(key_added, prepared, table, beta, df), copy=copy)
-
-
-def fit_prepared(prepared: Prepared) -> tuple[pd.DataFrame, np.ndarray, float]:
-    """Return the table, the tested genes' coefficients in the user's units, and the degrees of freedom."""
-    study, reading = prepared.study, prepared.reading
-    columns = np.flatnonzero(reading.status == "ok")
-    fit, dispersions, df = fit_study(study, reading.counts.blocks, columns, prepared.dispersion)
-    if not fit.converged.any():
-        raise ValueError(
-            "No gene converged. Check the scale of `size_factors` and `dispersion`, or simplify the design."
-        )
-    table = de_table(
-        reading.source.var_names, reading.status, fit, dispersions, Threshold(reading.params["fdr"], df)
-    )
-    return table, optimum_of(fit.state[fit.converged]) @ study.basis.to_user.T, df
-
-
-def _report(prepared: Prepared, table: pd.DataFrame) -> None:
-    study, statuses = prepared.study, table["status"].value_counts()
-    logger.info(
-        "Tested %d genes on %d rows with %s: %d are significant.",
-        statuses["ok"],
-        study.n_rows,
-        study.test,
-        table["significant"].sum(),
-    )
-    if statuses["not_converged"]:
-        warn(
-            f"{statuses['not_converged']:,} genes did not converge and were not tested; see `status` in "
-            "`dr.get.de_df`."
-        )
-    for doubt in filter(None, [*prepared.doubts, doubt_means(table, study.design, prepared.coefficients)]):
-        warn(doubt)
-    smaller = min(study.in_group.sum(), (~study.in_group).sum())
-    if study.test == "wald_sandwich" and smaller < MIN_ROWS_FOR_SANDWICH:
-        warn(
-            f"One group has only {smaller} rows, too few for the sandwich's p-values to be trusted. "
-            "Use `test='ql_f'` or `test='lr'`, or at least discount the genes marked `se_suspect`."
-        )
+    return slots.commit(adata, fit_request(adata, request, key_added), copy=copy)

@@ -6,8 +6,9 @@ from anndata import AnnData
 
 from droprobust._dropping.audit import audit, plan_audit
 from droprobust._dropping.limits import budget_of, find_limits
-from droprobust._dropping.outcomes import select_outcomes
+from droprobust._dropping.outcomes import OUTCOMES, Goals, select_outcomes
 from droprobust._input import parameters
+from droprobust._messages import examples, logger, warn
 from droprobust._store import slots
 from droprobust._store.flips import StoredFlips
 from droprobust._store.stored import Stored
@@ -82,7 +83,10 @@ def drop_robustness(
         "max_fraction": parameters.number("max_fraction", max_fraction, 0, 1, open_ends=True),
         "verify": parameters.flag("verify", verify),
     }
-    goals = stored.goals(names, np.sort(stored.among_tested(genes)), lfc_threshold)
+    chosen = np.sort(stored.among_tested(genes))
+    goals = stored.goals(names, chosen, lfc_threshold)
+    if genes is not None:
+        _say_what_does_not_apply(stored, chosen, names, goals)
     units = stored.units(drop_by)
     if units.levels is not None:
         n_genes, n_levels = len(np.unique(goals.gene)), len(units.levels)
@@ -98,3 +102,18 @@ def drop_robustness(
     )
     found = audit(analysis, goals, plan)
     return slots.commit(adata, StoredFlips.writes(stored, units, params, goals, found), copy=copy)
+
+
+def _say_what_does_not_apply(stored: Stored, chosen: np.ndarray, outcomes: list[str], goals: Goals) -> None:
+    left_out = stored.de.index[stored.tested[np.setdiff1d(chosen, goals.gene)]]
+    if len(left_out):
+        warn(
+            f"{examples(outcomes)} does not apply to {len(left_out):,} of the {len(chosen):,} genes in "
+            f"`genes`, such as {examples(left_out, 3)}, so they have no rows in the results. See "
+            "`significant` and `log2fc` in `dr.get.de_df`."
+        )
+    for name in outcomes:
+        n_applies = (goals.outcome == list(OUTCOMES).index(name)).sum()
+        logger.info(
+            "%r does not apply to %d of the %d genes named.", name, len(chosen) - n_applies, len(chosen)
+        )

@@ -1,3 +1,4 @@
+from operator import methodcaller
 from os import PathLike
 from typing import Any
 
@@ -5,7 +6,6 @@ import numpy as np
 from anndata import AnnData
 
 from droprobust._messages import warn
-from droprobust._model.interface import Block
 from droprobust._store import slots
 from droprobust._store.influence_matrices import Placement, as_frames, as_layers, write_store
 from droprobust._store.stored import Stored
@@ -80,7 +80,7 @@ def influence(
             f"anndata cannot save a table of {len(asked):,} columns, so these influences go to `layers` and "
             "not to `obsm`."
         )
-    blocks = stored.reopen(genes=chosen).map(Block.influences, chosen, "Differentiating")
+    blocks = stored.reopen(genes=chosen).map(methodcaller("influences"), chosen, "Differentiating")
     placement = Placement(adata.obs_names, names, stored.cells, columns)
     if store is not None:
         write_store(store, placement, blocks)

@@ -9,10 +9,10 @@ from droprobust._input.columns import positions
 from droprobust._input.held_design import CONFOUNDED
 from droprobust._input.request import prepare
 from droprobust._model.drops import Drops
-from droprobust._store.de_table import de_table
+from droprobust._model.values.block import VALUE_TESTS
 from droprobust._store.stored import Stored
 from droprobust.get._tables import tidy
-from droprobust.tl._de_fit import fit_prepared
+from droprobust.tl._fitting import fit_prepared
 
 
 def refit(
@@ -32,7 +32,8 @@ def refit(
     reestimate
         Also estimate dispersions and place the pseudocells anew, as a fresh :func:`de_fit` of the remaining
         cells and the same genes would. Otherwise they are held, as in verification. A formula is never
-        evaluated again: its columns, pseudocells and contrast are kept.
+        evaluated again: its columns, pseudocells and contrast are kept. scanpy's tests have nothing to
+        estimate anew, and PyDESeq2's dispersions are always held.
     key
         The analysis.
 
@@ -62,14 +63,17 @@ def refit(
             raise ValueError(
                 f"Dropping these cells would empty the group {label!r}. Keep at least one of its cells."
             )
-    status = np.array(stored.de["status"], object)
-    if reestimate:
+    if reestimate and stored.fit.reestimates:
         del analysis  # it has checked the input, and holds counts that are about to be read again
         prepared = prepare(adata, stored.request_again(keep))
+        status = np.array(stored.de["status"], object)
         status = np.where(status == "ok", prepared.reading.status, status)
         prepared = prepared._replace(reading=prepared.reading._replace(status=status))
         return tidy(fit_prepared(prepared)[0].iloc[rows])
     fit = analysis.refit(Drops.of_sets([np.flatnonzero(~keep)]), "Refitting")
     if not fit.estimable.all():
-        raise ValueError(CONFOUNDED)
-    return tidy(de_table(stored.de.index, status, fit, stored.fit.dispersions, stored.threshold).iloc[rows])
+        too_few = (
+            min(keep[in_group].sum(), keep[~in_group].sum()) < 2 and stored.params["test"] in VALUE_TESTS
+        )
+        raise ValueError("This test needs two cells in each group. Drop fewer." if too_few else CONFOUNDED)
+    return tidy(stored.table_of(fit).iloc[rows])

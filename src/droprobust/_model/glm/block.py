@@ -108,7 +108,7 @@ class GlmBlock(Block):
         state = _State(problem._replace(beta=found.beta), scale, fell_back).packed()
         zero_group = found.empty_arms.any(axis=1) | found.rests_on_ridge
         rest = found.converged, found.estimable, found.n_rows, zero_group, found.mean_count
-        return Refit(state, log2fc, se, found.suspect, stat, *rest)
+        return Refit(state, log2fc, se, found.suspect, stat, stat, *rest)
 
     def influence(
         self,

@@ -63,7 +63,9 @@ def padded_model(model: Model, length: int) -> Model:
     def lengthen(arrays: Any) -> Any:
         return jax.tree.map(lambda values: pad(values, length), arrays)
 
-    design = lengthen(model.design._replace(contrast=None))._replace(contrast=model.design.contrast)
+    design = model.design._replace(
+        columns=lengthen(model.design.columns), products=lengthen(model.design.products)
+    )
     return replace(
         model,
         design=design,

@@ -29,6 +29,8 @@ class Design(NamedTuple):
     columns: Array  # coefficients × rows
     products: Array | None  # pairs of coefficients × rows
     contrast: Array
+    # PyDESeq2 fits with no mean below a floor. That continues ℓ below the floor's log as a parabola.
+    log_floor: Array | None = None
 
 
 class Rows(NamedTuple):
@@ -84,8 +86,16 @@ def exponential(log_mean: Array) -> Array:
     return xp.exp(xp.minimum(log_mean, MAX_LOG_MEAN))
 
 
-def means_at(design: Design, rows: Rows, beta: Array) -> Means:
-    return Means.of(exponential(log_means(design, rows, beta)), rows.dispersion)
+def fitting_terms(design: Design, rows: Rows, log_mean: Array) -> tuple[Means, Array]:
+    """Return the means that the score is made of, and each row's curvature, −w·∂²ℓ/∂η²."""
+    if design.log_floor is None:
+        means = Means.of(exponential(log_mean), rows.dispersion)
+        return means, curvature(rows, means)
+    xp = library_of(log_mean)
+    below = xp.minimum(log_mean - design.log_floor, 0)
+    means = Means.of(exponential(log_mean - below), rows.dispersion)
+    bent = xp.where(below < 0, rows.weights * means.working, curvature(rows, means))
+    return means._replace(working=means.working * (1 + below)), bent
 
 
 def row_scores(rows: Rows, means: Means) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from droprobust._blocks.local import block_size
-from droprobust._model.arrays import concatenate, take
+from droprobust._model.arrays import concatenate, spans, take
 from droprobust._model.drops import Drops
 from droprobust._model.glm import compiled, kernels
 from droprobust._model.glm.compiled import Kernel, Tables
@@ -67,7 +67,7 @@ class WeightedRows:
         if self.route.compiles:
             found = self._compiled(kernel, gene, without, arguments)
             return found[:, : self.route.n_units] if kernel is kernels.gradient else found
-        pieces = _spans(np.full(len(gene), self.route.n_rows), ROWS_AT_ONCE)
+        pieces = spans(np.full(len(gene), self.route.n_rows), ROWS_AT_ONCE)
         return concatenate(
             [self._solve(kernel, gene[own], without[own], take(arguments, own)) for own in pieces]
         )
@@ -162,7 +162,7 @@ class SummedRows:
         return concatenate(
             [
                 self._solve(kernel, gene[own], without[own], take(arguments, own))
-                for own in _spans(work, ROWS_AT_ONCE)
+                for own in spans(work, ROWS_AT_ONCE)
             ]
         )
 
@@ -190,7 +190,7 @@ class SummedRows:
         model = self.route.padded
         length, size = len(model.layout.real), compiled.batch_size(model)
         tasks = _widened((tuple(pad(by_row, length)), *arguments), length)
-        pieces = _spans(np.ones(by_row.shape[1], int), size)
+        pieces = spans(np.ones(by_row.shape[1], int), size)
         return concatenate([compiled.run(kernel, model, None, take(tasks, own), size) for own in pieces])
 
 
@@ -218,13 +218,6 @@ def _widened(tasks: tuple[Any, ...], n_rows: int) -> tuple[Any, ...]:
         return table._replace(entries=np.pad(table.entries, ((0, 0), (0, width - used), (0, 0))))
 
     return tuple(widen(task) if isinstance(task, CountTable) else task for task in tasks)
-
-
-def _spans(work: np.ndarray, at_once: int) -> list[slice]:
-    """Cut problems into runs of about so much work. There is always one, which gives results their shapes."""
-    run = (np.cumsum(work) - work) // at_once
-    edges = [0, *(np.flatnonzero(np.diff(run)) + 1).tolist(), len(work)]
-    return list(map(slice, edges[:-1], edges[1:]))
 
 
 def _spans_of_sets(subset: np.ndarray, size: int, n_sets: int) -> Iterator[slice]:

@@ -81,8 +81,8 @@ def _of_observed_information(fit: Fit, factor: Array) -> Slopes:
 
 
 def _of_expected_information(fit: Fit, factor: Array) -> Slopes:
-    in_weights = factor * fit.means.working
-    return Slopes(in_weights, log_means=in_weights * fit.rows.weights * fit.means.damping)
+    in_weights = factor * fit.true_means.working
+    return Slopes(in_weights, log_means=in_weights * fit.rows.weights * fit.true_means.damping)
 
 
 # The rest take a ``factor`` for each problem, with a last axis of length 1.

@@ -14,7 +14,7 @@ from droprobust._model.glm.backend import (
     solve_columns,
     times,
 )
-from droprobust._model.glm.likelihood import Design, Means, Rows
+from droprobust._model.glm.likelihood import Design, Rows
 
 MAX_STEPS = 200
 # The error that a fit may keep, in standard errors: in the results, and in a search's many refits.
@@ -66,8 +66,8 @@ def maximise(
 def _advance(design: Design, fixed: tuple[Rows, Array], state: _Climb, *, restricted: bool) -> _Climb:
     xp, (rows, tolerance) = library_of(state.beta), fixed
     log_mean = likelihood.log_means(design, rows, state.beta)
-    means = Means.of(likelihood.exponential(log_mean), rows.dispersion)
-    information = likelihood.information(design, likelihood.curvature(rows, means))
+    means, curvature = likelihood.fitting_terms(design, rows, log_mean)
+    information = likelihood.information(design, curvature)
     gradient = likelihood.score(design, rows, means, state.beta)
     step = solve_information(design, information, gradient, restricted=restricted)
     rise = dot(step, times(information, step))

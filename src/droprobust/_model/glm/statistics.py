@@ -30,12 +30,26 @@ class Fit:
         return dot(self.design.contrast, self.beta)
 
     @cached_property
+    def _terms(self) -> tuple[Means, Array]:
+        return likelihood.fitting_terms(
+            self.design, self.rows, likelihood.log_means(self.design, self.rows, self.beta)
+        )
+
+    @property
     def means(self) -> Means:
-        return likelihood.means_at(self.design, self.rows, self.beta)
+        return self._terms[0]
+
+    @property
+    def curvature(self) -> Array:
+        return self._terms[1]
 
     @cached_property
-    def curvature(self) -> Array:
-        return likelihood.curvature(self.rows, self.means)
+    def true_means(self) -> Means:
+        """The means without any floor, which only the fitting knows of."""
+        if self.design.log_floor is None:
+            return self.means
+        log_mean = likelihood.log_means(self.design, self.rows, self.beta)
+        return Means.of(likelihood.exponential(log_mean), self.rows.dispersion)
 
     @cached_property
     def squared_scores(self) -> Array:
@@ -54,7 +68,7 @@ class Fit:
     @cached_property
     def expected_direction(self) -> Array:
         return solve(
-            likelihood.expected_information(self.design, self.rows, self.means), self.design.contrast
+            likelihood.expected_information(self.design, self.rows, self.true_means), self.design.contrast
         )
 
     @cached_property

@@ -31,6 +31,7 @@ class Study:
     # Under an interaction, the arm of each row that the effect compares, or −1. None where they are the
     # groups.
     arm_of_row: np.ndarray | None = None
+    mean_floor: float | None = None  # PyDESeq2's, for `wald_expected` alone
     lowers_pseudocounts: bool = True  # false in fits stored before an empty group was kept from showing as up
 
     @property
@@ -112,7 +113,12 @@ class Study:
             arms = np.vstack([sides, self.arm_of_row[rows] == np.arange(self.arm_of_row.max() + 1)[:, None]])
         leverage = (columns[:, :-2] ** 2).sum(axis=0) / self.n_rows
         return Model(
-            design=Design(columns, column_products(columns), self.contrast @ self.basis.to_user),
+            design=Design(
+                columns,
+                column_products(columns),
+                self.contrast @ self.basis.to_user,
+                None if self.mean_floor is None else np.log(self.mean_floor),
+            ),
             layout=layout(exposure, log_exposure, real, pseudocells, shares, self.normed, size_function),
             tallies=pad(np.vstack([sides, leverage]), length),
             arms=pad(arms.astype(float), length),

@@ -1,0 +1,203 @@
+"""A block of genes under a test on normalised values."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from droprobust._blocks.local import GeneBlocks, block_size
+from droprobust._model.analysis import Analysis
+from droprobust._model.arrays import concatenate, spans, take
+from droprobust._model.drops import Drops
+from droprobust._model.interface import Block, Ladder, Refit, State
+from droprobust._model.significance import normal_scores
+from droprobust._model.values.ladders import FEWEST_CELLS, EffectLadder, RankLadder
+from droprobust._model.values.ranks import Ranks, spread
+from droprobust._model.values.sums import Effect, Sums
+from droprobust._model.values.welch import Welch
+
+VALUE_TESTS = ("wilcoxon", "t-test", "t-test_overestim_var")
+ENTRIES_AT_ONCE = 2**19
+# The fixed overhead of a refit, in cells.
+REFIT_OVERHEAD = 300
+
+
+@dataclass(frozen=True)
+class ValueTest:
+    """One of scanpy's tests."""
+
+    name: str
+    tie_correct: bool
+    effect: Effect
+    in_group: np.ndarray
+    members: sparse.csr_array | None = None  # units × cells; None where units are cells
+    lfc_null: float = 0.0
+
+    @property
+    def refit_cost(self) -> int:
+        return len(self.in_group) + REFIT_OVERHEAD
+
+    @property
+    def block_size(self) -> int:
+        return block_size(len(self.in_group), 2**22)
+
+    def open(self, counts: sparse.csr_array, positions: np.ndarray) -> "ValueBlock":
+        return ValueBlock(self, counts, positions)
+
+    def analysis(
+        self, values: GeneBlocks, columns: np.ndarray, unit_of_cell: np.ndarray | None = None
+    ) -> Analysis:
+        cells, test = np.arange(len(self.in_group)), self
+        if unit_of_cell is not None and not np.array_equal(unit_of_cell, cells):
+            test = replace(
+                self, members=sparse.csr_array((np.ones(len(cells), np.float32), (unit_of_cell, cells)))
+            )
+        return Analysis(
+            test, values, columns, self.in_group, cells, cells if unit_of_cell is None else unit_of_cell
+        )
+
+
+class ValueBlock(Block):
+    """A refit subtracts the dropped cells. Its state holds Welch's degrees of freedom."""
+
+    def __init__(self, test: ValueTest, values: sparse.csr_array, positions: np.ndarray) -> None:
+        super().__init__(positions, values.shape[1] if test.members is None else test.members.shape[0], 0.0)
+        self.test, self.values, self.side = test, values, test.in_group.astype(int)
+        with np.errstate(over="ignore"):
+            self.sums = test.effect.of_genes(values, test.in_group)
+
+    @cached_property
+    def _ranks(self) -> Ranks:
+        return Ranks(self.values, self.test.in_group)
+
+    @cached_property
+    def _dense(self) -> np.ndarray:
+        return self.values.toarray()
+
+    def refit(
+        self,
+        gene: np.ndarray,
+        without: Drops,
+        near: State | None = None,
+        tested: np.ndarray | bool = True,
+        *,
+        precise: bool = False,
+    ) -> Refit:
+        cells_per_unit = len(self.side) // self.n_units
+        with np.errstate(all="ignore"):
+            pieces = spans(1 + without.sizes * cells_per_unit, ENTRIES_AT_ONCE)
+            return concatenate(
+                [self._refit(gene[own], self._cells(without[own]), bool(np.any(tested))) for own in pieces]
+            )
+
+    def _cells(self, without: Drops) -> Drops:
+        return without if self.test.members is None else without.expanded(self.test.members)
+
+    def _sums(self, gene: np.ndarray, cells: Drops) -> Sums:
+        sums, (problem, cell) = take(self.sums, gene), cells.pairs()
+        if not len(cell):
+            return sums
+        dropped = self.test.effect.add_up(
+            2 * problem + self.side[cell], self._dense[gene[problem], cell], len(gene)
+        )
+        return sums.less(Sums(*(values * cells.shares[:, None] for values in dropped)))
+
+    def _refit(self, gene: np.ndarray, cells: Drops, tested: bool) -> Refit:
+        test, sums = self.test, self._sums(gene, cells)
+        stat = evidence = df = np.full(len(gene), np.nan)
+        if tested and test.name == "wilcoxon":
+            ranks = self._ranks
+            lead, ties = (
+                ranks.without(gene, *cells.pairs(), cells.shares)
+                if cells.sizes.any()
+                else (ranks.lead[gene], None)
+            )
+            ties = (ranks.ties[gene] if ties is None else ties) if test.tie_correct else None
+            stat = evidence = np.nan_to_num(lead / spread(sums.n.T, ties), posinf=0, neginf=0)
+        elif tested:
+            welch = Welch(sums, test.name != "t-test")
+            stat, df = welch.stat, welch.df
+            evidence = normal_scores(stat, df)
+        n_rows = sums.n.sum(axis=1)
+        return Refit(
+            state=df[:, None],
+            log2fc=test.effect.log2fc(sums),
+            se=test.effect.standard_error(sums),
+            se_suspect=np.zeros(len(gene), bool),
+            stat=stat,
+            evidence=evidence,
+            converged=np.ones(len(gene), bool),
+            estimable=sums.n.min(axis=1) >= FEWEST_CELLS,
+            n_rows=n_rows,
+            zero_group=sums.n_seen.min(axis=1) <= 0,
+            mean_count=sums.values.sum(axis=1) / n_rows,
+        )
+
+    def influence(
+        self,
+        gene: np.ndarray,
+        without: Drops,
+        state: State,
+        of_stat: np.ndarray | bool,
+        null: np.ndarray | float = 0.0,
+    ) -> np.ndarray:
+        return self._influence(gene, without, np.broadcast_to(of_stat, len(gene)), of_evidence=True)
+
+    def influences(self, base: Refit | None = None) -> tuple[np.ndarray, np.ndarray]:
+        problems = np.arange(len(self)), Drops.nothing(len(self))
+        of_lfc, of_stat = (
+            self._influence(*problems, np.full(len(self), which), of_evidence=False)
+            for which in (False, True)
+        )
+        return of_lfc, of_stat
+
+    def _influence(
+        self, gene: np.ndarray, without: Drops, of_stat: np.ndarray, *, of_evidence: bool
+    ) -> np.ndarray:
+        found, members = np.empty((len(gene), self.n_units), np.float32), self.test.members
+        for which in False, True:
+            chosen = np.flatnonzero(of_stat == which)
+            for own in (
+                chosen[span]
+                for span in spans(np.full(len(chosen), len(self.side)), ENTRIES_AT_ONCE)
+                if len(chosen)
+            ):
+                cells = self._cells(without[own])
+                with np.errstate(all="ignore"):
+                    by_cell = (
+                        self._of_stat(gene[own], cells, of_evidence)
+                        if which
+                        else self._of_effect(gene[own], cells)
+                    )
+                    found[own] = by_cell if members is None else by_cell.astype(float) @ members.T
+        return found
+
+    def _of_effect(self, gene: np.ndarray, cells: Drops) -> np.ndarray:
+        effect, sums = self.test.effect, self._sums(gene, cells)
+        centred = effect.averaged(self._dense[gene]) - (sums.averaged / sums.n)[:, self.side]
+        return centred * (effect.slopes(sums) / sums.n)[:, self.side]
+
+    def _of_stat(self, gene: np.ndarray, cells: Drops, of_evidence: bool) -> np.ndarray:
+        if self.test.name == "wilcoxon":
+            return self._ranks.gradient(gene, *cells.pairs(), cells.shares, tie_correct=self.test.tie_correct)
+        sums = self._sums(gene, cells)
+        constant, linear, square = Welch(sums, self.test.name != "t-test").polynomial(
+            of_evidence=of_evidence
+        )[:, :, self.side]
+        centred = self._dense[gene] - sums.mean[:, self.side]
+        return constant + centred * (linear + centred * square)
+
+    def has_ladder(self, gene: np.ndarray, of_stat: np.ndarray) -> np.ndarray:
+        test, negative = self.test, np.zeros(len(self), bool)
+        negative[np.searchsorted(self.values.indptr, np.flatnonzero(self.values.data < 0), "right") - 1] = (
+            True
+        )
+        return np.where(of_stat, test.name == "wilcoxon" and not test.tie_correct, ~negative[gene]) & (
+            test.members is None
+        )
+
+    def ladder(self, gene: np.ndarray, of_stat: bool, direction: np.ndarray, depth: int) -> Ladder:
+        if of_stat:
+            return RankLadder(self._ranks, gene, direction, depth)
+        return EffectLadder(self._ranks, gene, direction, depth, self._dense, self.sums, self.test.effect)

@@ -1,0 +1,98 @@
+"""Each group's sums of values, and the fold change that follows from them.
+
+    log2fc = log₂((g(mean₁) + 10⁻⁹) / (g(mean₀) + 10⁻⁹)),   g = expm1 in the base of the logs.
+
+scanpy can instead apply g to each value and then take means. Arrays end in an axis of (reference, group).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from droprobust._model.interface import LN2
+
+FLOOR = 1e-9
+
+
+class Sums(NamedTuple):
+    """Weighted sums over each group's cells."""
+
+    n: np.ndarray
+    n_seen: np.ndarray
+    values: np.ndarray
+    squares: np.ndarray
+    averaged: np.ndarray  # of whatever the fold change averages: the values, or g of them
+    averaged_squares: np.ndarray
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.values / self.n
+
+    @property
+    def variance(self) -> np.ndarray:
+        return _variance(self.n, self.values, self.squares)
+
+    def less(self, dropped: "Sums") -> "Sums":
+        n, n_seen, *sums = (ours - theirs for ours, theirs in zip(self, dropped, strict=True))
+        # Beside the floor of 10⁻⁹, even rounding would count.
+        return Sums(n, n_seen, *(np.where(n_seen > 1e-9, values, 0) for values in sums))
+
+
+def _variance(n: np.ndarray, total: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    return np.maximum(squares - total * total / n, 0) / (n - 1)
+
+
+class Effect(NamedTuple):
+    """How logged values become a fold change."""
+
+    log_base: float = np.e
+    mean_of_logs: bool = True
+
+    def averaged(self, values: np.ndarray) -> np.ndarray:
+        return values if self.mean_of_logs else np.expm1(values * np.log(self.log_base))
+
+    def level(self, mean: np.ndarray) -> np.ndarray:
+        """Return a group's expression, given the mean of what is averaged."""
+        return (np.expm1(mean * np.log(self.log_base)) if self.mean_of_logs else mean) + FLOOR
+
+    def log2fc(self, sums: Sums) -> np.ndarray:
+        level = self.level(sums.averaged / sums.n)
+        return np.log2(level[:, 1] / level[:, 0])
+
+    def slopes(self, sums: Sums) -> np.ndarray:
+        """Differentiate ``log2fc`` in each group's mean."""
+        mean, rate = sums.averaged / sums.n, np.log(self.log_base)
+        return [-1, 1] * (rate * np.exp(mean * rate) if self.mean_of_logs else 1) / self.level(mean) / LN2
+
+    def standard_error(self, sums: Sums) -> np.ndarray:
+        """By the delta method. The tests do not use it."""
+        return np.sqrt(
+            (self.slopes(sums) ** 2 * _variance(sums.n, sums.averaged, sums.averaged_squares) / sums.n).sum(
+                axis=1
+            )
+        )
+
+    def add_up(self, slot: np.ndarray, values: np.ndarray, n_problems: int) -> Sums:
+        """Sum values by ``slot``, which is twice the problem plus the side."""
+
+        def total(terms: np.ndarray | None) -> np.ndarray:
+            return np.bincount(slot, terms, 2 * n_problems).reshape(-1, 2).astype(float)
+
+        plain = total(values), total(values * values)
+        averaged = plain if self.mean_of_logs else (total(own := self.averaged(values)), total(own * own))
+        return Sums(total(None), total(values != 0), *plain, *averaged)
+
+    def of_genes(self, values: sparse.csr_array, in_group: np.ndarray) -> Sums:
+        sides = np.column_stack([~in_group, in_group]).astype(float)
+
+        def total(terms: np.ndarray) -> np.ndarray:
+            return sparse.csr_array((terms, values.indices, values.indptr), values.shape) @ sides
+
+        plain = total(values.data), total(values.data * values.data)
+        averaged = (
+            plain if self.mean_of_logs else (total(own := self.averaged(values.data)), total(own * own))
+        )
+        return Sums(
+            np.tile(sides.sum(axis=0), (values.shape[0], 1)), total(np.ones(values.nnz)), *plain, *averaged
+        )
