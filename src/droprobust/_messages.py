@@ -42,3 +42,13 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
 def sentence(text: str) -> str:
     """Capitalise the first letter, and leave the rest as it is."""
     return text[:1].upper() + text[1:]
+
+
+def counted(n: float, noun: str) -> str:
+    return f"{int(n):,} {noun}{'' if n == 1 else 's'}"
+
+
+def listed(names: Iterable[object], limit: int = 3) -> str:
+    """Join the first few names as prose."""
+    first = [str(name) for name in islice(names, limit)]
+    return " and ".join(filter(None, [", ".join(first[:-1]), *first[-1:]]))

@@ -9,7 +9,7 @@ from scipy import stats
 
 import droprobust as dr
 from droprobust._dropping import audit
-from droprobust._dropping.outcomes import OUTCOMES
+from droprobust._dropping.outcomes import USUAL_OUTCOMES
 
 COVARIATES = ["age", "batch"]
 
@@ -80,7 +80,7 @@ def test_each_gene_has_the_outcomes_that_apply(audited):
     de, table = dr.get.de_df(audited), dr.get.robustness_df(audited)
     large = de["log2fc"].abs() >= 2
     applies = [large | ~large, large, ~large, de["significant"], ~de["significant"], large | ~large]
-    for outcome, genes in zip(OUTCOMES, applies, strict=True):
+    for outcome, genes in zip(USUAL_OUTCOMES, applies, strict=True):
         assert table["gene"][table["outcome"] == outcome].tolist() == de.index[genes].tolist()
 
 

@@ -51,6 +51,14 @@ def run_block(
     return span, function(assemble(tiles, genes[span], n_cells), span)
 
 
+def sum_by_label(
+    label_of_cell: np.ndarray, n_labels: int, counts: sparse.csr_array, _span: slice
+) -> np.ndarray:
+    """Return a block's sums, genes × labels."""
+    arrays = counts.data, label_of_cell.astype(np.int32)[counts.indices], counts.indptr
+    return sparse.csr_array(arrays, (counts.shape[0], n_labels)).toarray()
+
+
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Map in order, with few enough results waiting that memory stays flat."""
     n_workers = n_threads()

@@ -33,6 +33,8 @@ class Plan(NamedTuple):
     verify: bool
     by_column: bool  # units are a column's levels: few, and too large for the linear prediction
     enumerated: int  # every set up to this size is refitted
+    largest_stored: int = MAX_STORED_CELLS
+    counts_singles: bool = True  # find every unit that changes a gene's significance alone
 
 
 class UnitEffects(NamedTuple):
@@ -64,7 +66,7 @@ def plan_audit(analysis: Analysis, limits: Limits, *, verify: bool, by_column: b
     enumerated = 0
     if verify and (by_column or analysis.n_units <= MAX_ENUMERATED_CELLS):
         enumerated = max(enumerable_size(analysis, limits.budget), int(by_column))
-    return Plan(limits, verify, by_column, enumerated)
+    return Plan(limits, verify, by_column, enumerated, limits.budget if by_column else MAX_STORED_CELLS)
 
 
 def audit(analysis: Analysis, goals: Goals, plan: Plan) -> Findings:
@@ -121,7 +123,7 @@ class _Found(NamedTuple):
 
 
 def _audit_block(block: Block, goals: Goals, plan: Plan) -> Findings:
-    start = _linearise(block, goals_of(block, goals), plan.limits)
+    start = _linearise(block, goals_of(block, goals), plan)
     if not plan.verify:
         found = _predict(start, plan.limits)
     elif plan.enumerated:
@@ -131,13 +133,13 @@ def _audit_block(block: Block, goals: Goals, plan: Plan) -> Findings:
     return _findings(block, start, found, plan)
 
 
-def _linearise(block: Block, goals: Goals, limits: Limits) -> _Start:
+def _linearise(block: Block, goals: Goals, plan: Plan) -> _Start:
     base = block.refit_all()
     origin = starting_point(goals, base)
     gains = first_order_gains(block, goals, origin.state)
-    watched = np.flatnonzero(np.isin(goals.outcome, SIGNIFICANCE))
+    watched = np.flatnonzero(np.isin(goals.outcome, SIGNIFICANCE) & plan.counts_singles)
     watched_gains = gains[watched]  # before ranking overwrites them
-    return _Start(goals, base, origin, rank_units(gains, limits), watched, watched_gains)
+    return _Start(goals, base, origin, rank_units(gains, plan.limits), watched, watched_gains)
 
 
 def _predict(start: _Start, limits: Limits) -> _Found:
@@ -198,8 +200,7 @@ def _enumerate_and_search(block: Block, start: _Start, plan: Plan) -> _Found:
 
 def _findings(block: Block, start: _Start, found: _Found, plan: Plan) -> Findings:
     flips, limits = found.flips, plan.limits
-    largest_stored = limits.budget if plan.by_column else MAX_STORED_CELLS
-    n_stored = np.where(flips.n <= largest_stored, flips.n, 0).astype(np.int32)
+    n_stored = np.where(flips.n <= plan.largest_stored, flips.n, 0).astype(np.int32)
     nothing_smaller = np.minimum(flips.n - 1, limits.budget) <= plan.enumerated
     return Findings(
         n_predicted=start.n_predicted,

@@ -1,15 +1,23 @@
 """The ways a gene's result can flip, each as a bound that one number has to cross."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from droprobust._messages import unknown
+from droprobust._model.arrays import concatenate, take
 from droprobust._model.interface import Refit
+from droprobust._model.significance import Threshold
 
 # A flip must clear its bound by this much, so that anyone's refit agrees.
 CLEARANCE = 1e-6
+# Room for what a full rerun moves and a refit holds. The number of significant genes may change by this
+# share and by so many; the trend and the pseudocells then move a statistic by a share, and an effect by so
+# much.
+CALLS_ROOM, CALLS_SLACK, STAT_ROOM, EFFECT_ROOM = 0.15, 3, 0.005, 0.01
 
 
 class Outcome(NamedTuple):
@@ -19,6 +27,7 @@ class Outcome(NamedTuple):
     direction: int
     bound: int
     beyond_threshold: bool | None  # where a gene must start for the outcome to apply
+    share: float | None = None  # if given, the threshold is this share of the gene's own effect
 
 
 OUTCOMES = {
@@ -28,7 +37,9 @@ OUTCOMES = {
     "erase_significance": Outcome(True, -1, -1, True),
     "bestow_significance": Outcome(True, 1, 1, False),
     "flip_sign_with_significance": Outcome(True, -1, 1, None),
+    "halve_effect": Outcome(False, -1, -1, None, 0.5),
 }
+USUAL_OUTCOMES = [name for name in OUTCOMES if name != "halve_effect"]
 PAIRS = {
     "flip_threshold": ("shrink_below_threshold", "increase_above_threshold"),
     "flip_significance": ("erase_significance", "bestow_significance"),
@@ -38,7 +49,7 @@ PAIRS = {
 def select_outcomes(names: str | Iterable[str] | None) -> list[str]:
     """Expand names and pairs into outcomes, in their usual order."""
     if names is None:
-        return list(OUTCOMES)
+        return list(USUAL_OUTCOMES)
     chosen: set[str] = set()
     for name in [names] if isinstance(names, str) else names:
         if name not in OUTCOMES and name not in PAIRS:
@@ -81,49 +92,69 @@ class Goals(NamedTuple):
         return np.where(value * self.null < 0, 0, value)
 
 
-class Thresholds(NamedTuple):
-    """The sizes that count as large and as significant, and the effect tested against."""
-
-    lfc: float
-    stat: float
-    lfc_null: float
-
-
 def direction_of(stat: np.ndarray, log2fc: np.ndarray) -> np.ndarray:
     """Return the statistic's sign, which for a rank test may not be the effect's."""
     return np.where(np.where(stat == 0, log2fc, stat) < 0, -1.0, 1.0)
 
 
-def list_goals(
-    outcomes: Sequence[str],
-    genes: np.ndarray,
-    log2fc: np.ndarray,
-    stat: np.ndarray,
-    significant: np.ndarray,
-    thresholds: Thresholds,
-) -> Goals:
-    """List the outcomes that apply to each of ``genes``, which index the other arrays."""
-    columns = []
-    for name in outcomes:
-        outcome = OUTCOMES[name]
-        sign = direction_of(stat[genes] * outcome.of_stat, log2fc[genes])
-        threshold = thresholds.stat if outcome.of_stat else thresholds.lfc
-        beyond = significant[genes] if outcome.of_stat else np.abs(log2fc[genes]) >= threshold
-        applies = (
-            np.ones(len(genes), bool)
-            if outcome.beyond_threshold is None
-            else beyond == outcome.beyond_threshold
+@dataclass(frozen=True)
+class Calls:
+    """The tested genes' results with nothing dropped, from which their goals follow."""
+
+    log2fc: np.ndarray
+    evidence: np.ndarray
+    mean_count: np.ndarray
+    threshold: Threshold
+    lfc_null: float
+
+    @cached_property
+    def _passing(self) -> np.ndarray:
+        return self.threshold.adjusted(self.evidence) <= self.threshold.fdr
+
+    @property
+    def significant(self) -> np.ndarray:
+        return self._passing[: len(self.evidence)]
+
+    @property
+    def cutoff(self) -> float:
+        """The size of statistic that is just significant."""
+        return float(self.threshold.cutoff(int(self._passing.sum()), len(self.evidence)))
+
+    def cutoff_with_room(self, side: int) -> float:
+        """Return how low (−1) or high (1) the cutoff may move in a full rerun without a few cells."""
+        n_genes = len(self.evidence)
+        n_significant = self._passing.sum() * (1 - side * CALLS_ROOM) - side * CALLS_SLACK
+        return float(
+            self.threshold.cutoff(min(n_significant, len(self._passing)), n_genes) * (1 + side * STAT_ROOM)
         )
-        applies &= outcome.of_stat | np.isfinite(log2fc[genes])  # scaled values may have no fold change
-        goals = np.broadcast_arrays(
+
+    def goals(
+        self, outcomes: Sequence[str], genes: np.ndarray, lfc_threshold: float, *, room: bool = False
+    ) -> Goals:
+        """List the outcomes that apply to each of ``genes``. With ``room``, flips must go further."""
+        listed = concatenate([self._goals(name, genes, lfc_threshold, room) for name in outcomes])
+        return take(listed, np.argsort(listed.gene, kind="stable"))
+
+    def _goals(self, name: str, genes: np.ndarray, lfc_threshold: float, room: bool) -> Goals:
+        outcome, log2fc = OUTCOMES[name], self.log2fc[genes]
+        sign = direction_of(self.evidence[genes] * outcome.of_stat, log2fc)
+        if outcome.of_stat:
+            bound = outcome.bound * (self.cutoff_with_room(outcome.bound) if room else self.cutoff)
+            beyond, applies = self.significant[genes], np.ones(len(genes), bool)
+        else:
+            threshold = lfc_threshold if outcome.share is None else outcome.share * np.abs(log2fc)
+            bound = outcome.bound * threshold + room * EFFECT_ROOM
+            # Scaled values may have no fold change.
+            beyond, applies = np.abs(log2fc) >= threshold, np.isfinite(log2fc)
+        if outcome.beyond_threshold is not None:
+            applies &= beyond == outcome.beyond_threshold
+        null = outcome.of_stat * outcome.direction * outcome.bound * sign * self.lfc_null
+        columns = (
             genes,
             list(OUTCOMES).index(name),
             outcome.of_stat,
             outcome.direction * sign,
-            outcome.bound * threshold,
-            outcome.of_stat * outcome.direction * outcome.bound * sign * thresholds.lfc_null,
+            np.asarray(bound, float),
+            null,
         )
-        columns.append([values[applies] for values in goals])
-    joined = [np.concatenate(values) for values in zip(*columns, strict=True)]
-    order = np.argsort(joined[0], kind="stable")
-    return Goals(*(values[order] for values in joined))
+        return take(Goals(*np.broadcast_arrays(*columns)), applies)

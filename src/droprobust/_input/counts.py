@@ -8,7 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from droprobust._blocks.cluster import ClusterBlocks, active_client
-from droprobust._blocks.local import GeneBlocks, LocalBlocks, block_size, in_threads, progress_bar
+from droprobust._blocks.local import (
+    GeneBlocks,
+    LocalBlocks,
+    block_size,
+    in_threads,
+    progress_bar,
+    sum_by_label,
+)
 from droprobust._blocks.tiles import ScratchFile, Tile
 from droprobust._input.chunks import Tally, read_chunk
 
@@ -87,14 +94,11 @@ def _itself(counts: sparse.csr_array, _span: slice) -> sparse.csr_array:
 def summed(counts: Counts, label_of_cell: np.ndarray) -> np.ndarray:
     """Return labels × genes: the counts, summed over the cells of each label."""
     pieces = counts.blocks.map(
-        partial(_sum_block, label_of_cell), np.arange(len(counts.n_seen)), block_size(len(label_of_cell))
+        partial(sum_by_label, label_of_cell, label_of_cell.max() + 1),
+        np.arange(len(counts.n_seen)),
+        block_size(len(label_of_cell)),
     )
     return np.vstack([piece for _, piece in pieces]).T
-
-
-def _sum_block(label_of_cell: np.ndarray, counts: sparse.csr_array, _span: slice) -> np.ndarray:
-    arrays = counts.data, label_of_cell.astype(np.int32)[counts.indices], counts.indptr
-    return sparse.csr_array(arrays, (counts.shape[0], label_of_cell.max() + 1)).toarray()
 
 
 def _keep_tiles(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from droprobust._model.glm.basis import RANK_TOLERANCE
+from droprobust._model.glm.basis import estimable_columns
 
 CONFOUNDED = (
     "Without these cells the effect is confounded with a covariate and cannot be estimated. Drop fewer."
@@ -23,11 +23,8 @@ class HeldDesign(NamedTuple):
     def only(self, rows: np.ndarray) -> "HeldDesign":
         """Keep some rows, and the columns that they still tell apart."""
         design = self.rows[rows]
-        scale = np.linalg.norm(self.rows, axis=0)
-        kept = _independent_columns(design)
-        aliases = np.linalg.lstsq(design[:, kept] / scale[kept], design[:, ~kept] / scale[~kept])[0]
-        contrast = self.contrast / scale
-        if np.abs(contrast[kept] @ aliases - contrast[~kept]).max(initial=0) > 1e-6 * np.abs(contrast).max():
+        kept = estimable_columns(design, self.contrast)
+        if kept is None:
             raise ValueError(CONFOUNDED)
         if len(rows) <= kept.sum():
             raise ValueError(
@@ -37,14 +34,3 @@ class HeldDesign(NamedTuple):
         names = [name for name, stays in zip(self.names, kept, strict=True) if stays]
         arms = None if self.arm_of_row is None else self.arm_of_row[rows]
         return HeldDesign(design[:, kept], self.pseudocells[:, kept], self.contrast[kept], names, arms)
-
-
-def _independent_columns(design: np.ndarray) -> np.ndarray:
-    """Mark the columns that those before them do not span."""
-    kept, spanned = np.zeros(design.shape[1], bool), np.zeros((min(design.shape), 0))
-    for at, column in enumerate(np.transpose(np.linalg.qr(design, mode="r"))):
-        rest = column - spanned @ (spanned.T @ column)
-        rest -= spanned @ (spanned.T @ rest)
-        if np.linalg.norm(rest) > RANK_TOLERANCE**1.5 * np.linalg.norm(column):
-            kept[at], spanned = True, np.column_stack([spanned, rest / np.linalg.norm(rest)])
-    return kept

@@ -33,6 +33,12 @@ def whole_number(name: str, value: object, low: int = 0) -> int:
     raise ValueError(f"`{name}` must be a whole number, at least {low}, not {value!r}.")
 
 
+def seed(rng: object) -> int:
+    """Turn ``rng`` into a number that can be stored."""
+    given = rng if rng is None or isinstance(rng, np.random.Generator) else whole_number("rng", rng)
+    return int(np.random.default_rng(given).integers(2**62))
+
+
 def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"`{name}` must be True or False, not {value!r}.")

@@ -70,18 +70,7 @@ class Source:
     @cached_property
     def column_of_var(self) -> np.ndarray:
         """Each gene of ``adata.var``'s column of the matrix, or −1 where it has none that is certain."""
-        theirs, ours = self.adata.var_names, self.var_names
-        if theirs.equals(ours):
-            return np.arange(len(ours))
-
-        def occurrences(names: pd.Index) -> pd.MultiIndex:
-            # A repeated name is matched in order, and only if it is repeated as often on both sides.
-            same = pd.Series(0, np.array(names, object)).groupby(level=0)
-            return pd.MultiIndex.from_arrays(
-                [np.array(names, object), same.cumcount(), same.transform("size")]
-            )
-
-        return occurrences(ours).get_indexer(occurrences(theirs))
+        return match_names(self.var_names, self.adata.var_names)
 
     @cached_property
     def var(self) -> pd.DataFrame:
@@ -100,3 +89,16 @@ class Source:
             if name not in self._raw_var.columns
         }
         return pd.concat([self._raw_var, pd.DataFrame(added, self._raw_var.index)], axis=1)
+
+
+def match_names(ours: pd.Index, theirs: pd.Index) -> np.ndarray:
+    """Return the position among our genes of each of theirs, or −1."""
+    if theirs.equals(ours):
+        return np.arange(len(ours))
+
+    def occurrences(names: pd.Index) -> pd.MultiIndex:
+        # A repeated name is matched in order, and only if it is repeated as often on both sides.
+        same = pd.Series(0, np.array(names, object)).groupby(level=0)
+        return pd.MultiIndex.from_arrays([np.array(names, object), same.cumcount(), same.transform("size")])
+
+    return occurrences(ours).get_indexer(occurrences(theirs))

@@ -19,8 +19,8 @@ class Units(NamedTuple):
     unit_of_cell: np.ndarray | None = None
 
 
-def units_of(values: pd.Series, drop_by: str, in_group: np.ndarray, groupby: str) -> Units:
-    """Check the fitted cells' values of ``drop_by``."""
+def units_of(values: pd.Series, drop_by: str) -> Units:
+    """Read the fitted cells' values of ``drop_by``."""
     require_complete(values, drop_by)
     labels = as_labels(values)
     labels = labels.reorder_categories(sorted(labels.categories))
@@ -29,16 +29,19 @@ def units_of(values: pd.Series, drop_by: str, in_group: np.ndarray, groupby: str
             f"`drop_by={drop_by!r}` has {len(labels.categories):,} levels, and the limit is {MAX_LEVELS:,}. "
             "To drop single cells, leave `drop_by` out."
         )
-    sides = [np.unique(labels.codes[side]) for side in (in_group, ~in_group)]
+    return Units(drop_by, np.array(labels.categories, object), labels.codes.astype(int))
+
+
+def require_droppable(units: Units, in_group: np.ndarray, groupby: str) -> None:
+    drop_by, levels, unit_of_cell = units
+    if levels is None or unit_of_cell is None:
+        return
+    sides = [np.unique(unit_of_cell[side]) for side in (in_group, ~in_group)]
     sole = {int(side[0]) for side in sides if len(side) == 1}
-    if len(sole) == len(labels.categories):
+    if len(sole) == len(levels):
         raise ValueError(
             f"{drop_by!r} is confounded with {groupby!r}: dropping any of its levels would "
             "empty a group. Choose a column with several levels in each group."
         )
     for unit in sole:
-        warn(
-            f"The level {labels.categories[unit]!r} of {drop_by!r} holds all of one group, so it is never "
-            "dropped."
-        )
-    return Units(drop_by, np.array(labels.categories, object), labels.codes.astype(int))
+        warn(f"The level {levels[unit]!r} of {drop_by!r} holds all of one group, so it is never dropped.")

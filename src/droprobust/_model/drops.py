@@ -78,3 +78,9 @@ class Drops:
         new[1:] = (np.diff(self.sizes) != 0) | (np.diff(self.shares) != 0)
         new[1:] |= (np.diff(self.starts) != 0) & (self.sizes[1:] > 0)
         return self[new], np.cumsum(new) - 1
+
+
+def members_of(unit_of_member: np.ndarray) -> sparse.csr_array:
+    """Return units × members, 1 where a cell or row belongs to a unit."""
+    members = np.arange(len(unit_of_member))
+    return sparse.csr_array((np.ones(len(members), np.float32), (unit_of_member, members)))

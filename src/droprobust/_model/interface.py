@@ -22,7 +22,7 @@ class Refit(NamedTuple):
     se: np.ndarray
     se_suspect: np.ndarray
     stat: np.ndarray
-    # The statistic on the scale that the cutoff is on. Only Welch's differs, as its degrees of freedom vary.
+    # The statistic on the scale that the cutoff is on. It differs where degrees of freedom vary.
     evidence: np.ndarray
     converged: np.ndarray
     estimable: np.ndarray

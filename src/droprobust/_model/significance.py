@@ -16,9 +16,13 @@ def adjust(pval: np.ndarray) -> np.ndarray:
     return adjusted
 
 
+def pvalues_at(stat: np.ndarray, df: np.ndarray | float) -> np.ndarray:
+    return 2 * special.stdtr(df, -np.abs(stat))
+
+
 def log_t_pvalues(stat: np.ndarray, df: np.ndarray | float) -> np.ndarray:
     """Return the log of the two-sided p-value, also where that underflows."""
-    pval = 2 * special.stdtr(df, -np.abs(stat))
+    pval = pvalues_at(stat, df)
     underflows = pval < np.finfo(float).tiny
     df = np.broadcast_to(df, stat.shape)[underflows]
     logs, ratio = np.log(np.where(underflows, 1, pval)), stat[underflows] ** 2 / df
@@ -45,8 +49,7 @@ class Threshold(NamedTuple):
     bonferroni: bool = False
 
     def pvalues(self, stat: np.ndarray) -> np.ndarray:
-        tail = -np.abs(stat)
-        return 2 * (special.ndtr(tail) if np.isinf(self.df) else special.stdtr(self.df, tail))
+        return 2 * special.ndtr(-np.abs(stat)) if np.isinf(self.df) else pvalues_at(stat, self.df)
 
     def log_pvalues(self, stat: np.ndarray) -> np.ndarray:
         return (

@@ -1,6 +1,6 @@
 """What a step after the fit stores: an entry for cells, and one for each ``drop_by``."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -51,18 +51,10 @@ class Entry:
         )
 
     @classmethod
-    def _writes(
-        cls, stored: Stored, units: Units, params: Mapping[str, Any], /, **results: Any
-    ) -> dict[Slot, Any]:
+    def _writes(cls, stored: Stored, fields: Mapping[str, Any]) -> dict[Slot, Any]:
         """Return the record in which these results replace the step's for the same units."""
-        fields = {"params": dict(params), **results}
-        if units.drop_by is not None:
-            fields["params"]["drop_by"] = units.drop_by
-            fields |= {"levels": units.levels, "unit_of_cell": units.unit_of_cell}
-        entries = cls._entries(stored) | {units.drop_by: fields}
-        # Numbered, since a column's name may not be a valid key.
-        numbered = {str(slot): value for slot, value in enumerate(entries.values())}
-        return {("uns", stored.key): {**stored.record, cls.STEP: numbered}}
+        entries = cls._entries(stored) | {fields["params"].get("drop_by"): fields}
+        return stored.with_part(cls.STEP, numbered(entries.values()))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -84,6 +76,22 @@ class Entry:
 
     def name_sets(self, sets: list[np.ndarray]) -> pd.Series:
         return pd.Series([", ".join(sorted(self._fields["levels"][units])) for units in sets], dtype=object)
+
+
+def entry_fields(units: Units, params: Mapping[str, Any], /, **results: Any) -> dict[str, Any]:
+    if units.drop_by is None:
+        return {"params": dict(params), **results}
+    return {
+        "params": {**params, "drop_by": units.drop_by},
+        "levels": units.levels,
+        "unit_of_cell": units.unit_of_cell,
+        **results,
+    }
+
+
+def numbered(entries: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+    """Key entries by number, since a column's name may not be a valid key."""
+    return {str(slot): value for slot, value in enumerate(entries)}
 
 
 def split_sets(units: np.ndarray, sizes: Any) -> list[np.ndarray]:

@@ -10,8 +10,9 @@ from droprobust._dropping.audit import SIGNIFICANCE, Findings, UnitEffects, rebu
 from droprobust._dropping.limits import find_limits
 from droprobust._dropping.outcomes import OUTCOMES, Goals
 from droprobust._input.units import Units
+from droprobust._model.analysis import Analysis
 from droprobust._model.arrays import take
-from droprobust._store.entries import Entry, split_sets
+from droprobust._store.entries import Entry, entry_fields, split_sets
 from droprobust._store.slots import Slot, n_flips_slot
 from droprobust._store.stored import Stored
 
@@ -28,6 +29,17 @@ class StoredFlips(Entry):
     def writes(
         cls, stored: Stored, units: Units, params: Mapping[str, Any], goals: Goals, found: Findings
     ) -> dict[Slot, Any]:
+        writes = cls._writes(stored, cls.fields(stored, units, params, goals, found))
+        if units.drop_by is None:
+            counted = any(list(OUTCOMES).index(name) in SIGNIFICANCE for name in params["outcomes"])
+            n_flips = np.bincount(stored.cells[found.lone_units], minlength=stored.adata.n_obs)
+            writes[n_flips_slot(stored.key)] = n_flips if counted else None
+        return writes
+
+    @classmethod
+    def fields(
+        cls, stored: Stored, units: Units, params: Mapping[str, Any], goals: Goals, found: Findings
+    ) -> dict[str, Any]:
         table = pd.DataFrame(
             {
                 "gene": stored.tested[goals.gene],
@@ -36,18 +48,25 @@ class StoredFlips(Entry):
             }
         )
         results = {"table": table, "pivots": found.pivots, "units": found.stored_units}
-        others: dict[Slot, Any] = {}
         if found.unit_effects is not None:
             audited = stored.tested[np.unique(goals.gene)]
             effects = take(found.unit_effects, slice(len(audited)))
             results["unit_effects"] = {"gene": audited, **effects._asdict()}
             if np.array_equal(effects.evidence_after, effects.stat_after, equal_nan=True):
                 del results["unit_effects"]["evidence_after"]
-        else:
-            counted = any(list(OUTCOMES).index(name) in SIGNIFICANCE for name in params["outcomes"])
-            n_flips = np.bincount(stored.cells[found.lone_units], minlength=stored.adata.n_obs)
-            others[n_flips_slot(stored.key)] = n_flips if counted else None
-        return cls._writes(stored, units, params, **results) | others
+        return entry_fields(units, params, **results)
+
+    @property
+    def reestimated(self) -> bool:
+        return self.settings.get("reestimate", False)
+
+    def cutoff(self, side: int) -> float:
+        """Return what a statistic had to fall below (−1), or rise above (1), to flip."""
+        return self.stored.calls.cutoff_with_room(side) if self.reestimated else self.stored.cutoff
+
+    def reopen(self, genes: np.ndarray) -> Analysis:
+        """Make the fit ready for the refits that this audit made."""
+        return self.stored.reopen(self.units.unit_of_cell, genes, reestimate=self.reestimated)
 
     @property
     def outcomes(self) -> list[str]:
@@ -82,7 +101,9 @@ class StoredFlips(Entry):
     def goal(self, row: int) -> Goals:
         found = self.table.iloc[row]
         gene = np.searchsorted(self.stored.tested, [found["gene"]])
-        return self.stored.goals([found["outcome"]], gene, self.settings["lfc_threshold"])
+        return self.stored.calls.goals(
+            [found["outcome"]], gene, self.settings["lfc_threshold"], room=self.reestimated
+        )
 
     def units_of(self, row: int) -> np.ndarray:
         """Return a row's set, rebuilding it from the counts if only its recipe is stored."""
@@ -92,7 +113,7 @@ class StoredFlips(Entry):
             start = int(table["n_stored"].iloc[:row].sum())
             return self._fields["units"][start : start + n]
         goal = self.goal(row)
-        analysis = self.stored.reopen(genes=goal.gene)
+        analysis = self.reopen(goal.gene)
         limits = find_limits(analysis, self.budget)
         units, flips = rebuild(analysis, goal, n, self._fields["pivots"][row], limits, verified=self.verified)
         if self.verified and not flips:

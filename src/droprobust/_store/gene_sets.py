@@ -10,7 +10,7 @@ from droprobust._genesets.audit import Verdict
 from droprobust._genesets.contest import SET_FDR, Contest
 from droprobust._genesets.enrichment import Standings
 from droprobust._input.units import Units
-from droprobust._store.entries import Entry, split_sets
+from droprobust._store.entries import Entry, entry_fields, split_sets
 from droprobust._store.slots import Slot
 from droprobust._store.stored import Stored
 
@@ -41,7 +41,9 @@ class StoredGeneSets(Entry):
         budgets: Sequence[int],
         results: Mapping[str, tuple[Contest, Verdict]],
     ) -> dict[Slot, Any]:
-        return cls._writes(stored, units, params, names=names, sizes=sizes, **_tabulate(budgets, results))
+        return cls._writes(
+            stored, entry_fields(units, params, names=names, sizes=sizes, **_tabulate(budgets, results))
+        )
 
     @property
     def sizes(self) -> pd.Series:

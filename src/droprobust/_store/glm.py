@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from droprobust._blocks.local import GeneBlocks
 from droprobust._input.held_design import HeldDesign
 from droprobust._input.request import Prepared
 from droprobust._input.sizes import recall_function
-from droprobust._model.analysis import Analysis
-from droprobust._model.glm.analysis import analyse
-from droprobust._model.glm.fit import Dispersions, held_fixed
+from droprobust._model.glm.fit import Dispersions
+from droprobust._model.glm.fitted import FittedGlm
 from droprobust._model.glm.study import Study
 from droprobust._model.interface import Refit
 
@@ -85,10 +83,10 @@ class StoredGlm:
         """Return the table's columns that only this kind of test has, for a refit."""
         return self.dispersions._asdict()
 
-    def analysis(self, counts: GeneBlocks, columns: np.ndarray, unit_of_cell: np.ndarray) -> Analysis:
+    @cached_property
+    def test(self) -> FittedGlm:
         beta = np.linalg.solve(self.study.basis.to_user, self.model["coefficients"].T).T
-        genes = held_fixed(self.study.test, self.dispersions, np.stack([beta, beta], axis=1))
-        return analyse(self.study, counts, columns, genes, unit_of_cell)
+        return FittedGlm(self.study, beta, self.dispersions, self.params["dispersion"] == "given")
 
     def arguments_again(
         self, cells: np.ndarray, keep: np.ndarray, n_obs: int, table: pd.DataFrame

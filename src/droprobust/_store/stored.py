@@ -1,7 +1,7 @@
 """The record of a fit in ``uns``: checked on reading, and reopened for refits."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._dropping.outcomes import Goals, Thresholds, list_goals
+from droprobust._dropping.outcomes import Calls
 from droprobust._input.arguments import Request
 from droprobust._input.columns import annotations, column, positions
 from droprobust._input.counts import Counts, is_numeric_matrix, scan_counts
 from droprobust._input.source import Source
-from droprobust._input.units import Units, units_of
+from droprobust._input.units import Units, require_droppable, units_of
 from droprobust._messages import examples, warn
 from droprobust._model.analysis import Analysis
 from droprobust._model.interface import Refit
@@ -25,7 +25,12 @@ from droprobust._store.de_table import de_table, held_rows, threshold_of
 from droprobust._store.fingerprint import changed_column, digest_names
 from droprobust._store.glm import StoredGlm
 from droprobust._store.record import FORMAT_VERSION, is_ours, is_whole
+from droprobust._store.slots import Slot
 from droprobust._store.values import StoredValues
+
+# After a key, this selects the audits that `diagnose` ran. No key can hold a slash.
+OF_DIAGNOSIS = "/diagnosis"
+DIAGNOSIS_FIELDS = {"params", "robustness", "genes", "baselines"}
 
 
 def in_memory(value: Any) -> Any:
@@ -53,6 +58,7 @@ class Stored:
     adata: AnnData
     key: str
     record: Mapping[str, Any]
+    of_diagnosis: bool = False  # the diagnosis's own audits stand in for the user's
 
     @classmethod
     def read(cls, adata: AnnData, key: str) -> "Stored":
@@ -61,6 +67,8 @@ class Stored:
                 f"Expected an AnnData, not a {type(adata).__name__}. Without `copy=True`, `dr.tl` functions "
                 "return None."
             )
+        if isinstance(key, str) and key.endswith(OF_DIAGNOSIS):
+            return cls.read(adata, key.removesuffix(OF_DIAGNOSIS)).with_audits_of_diagnosis()
         if not is_ours(adata.uns.get(key)):
             others = f" There are fits under {examples(stored_keys(adata))}." if stored_keys(adata) else ""
             raise ValueError(f"There is no fit under the key {key!r}. Run `dr.tl.de_fit` first.{others}")
@@ -76,6 +84,24 @@ class Stored:
                 "Results do not carry over to joined data: run `dr.tl.de_fit` again."
             )
         return cls(adata, key, in_memory(adata.uns[key]))
+
+    @property
+    def is_diagnosed(self) -> bool:
+        return set(self.record.get("diagnosis", ())) >= DIAGNOSIS_FIELDS
+
+    @property
+    def diagnosis(self) -> Mapping[str, Any]:
+        if not self.is_diagnosed:
+            raise ValueError(f"Run `dr.tl.diagnose(adata)` first: the key {self.key!r} has no verdicts.")
+        return self.record["diagnosis"]
+
+    def with_audits_of_diagnosis(self) -> "Stored":
+        return Stored(self.adata, self.key, {**self.record, "robustness": self.diagnosis["robustness"]}, True)
+
+    def with_part(self, step: str, contents: Mapping[str, Any]) -> dict[Slot, Any]:
+        if self.of_diagnosis:
+            raise ValueError(f"A diagnosis's audits can only be read. Pass `key={self.key!r}`.")
+        return {("uns", self.key): {**self.record, step: contents}}
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -104,6 +130,15 @@ class Stored:
     @property
     def n_rows(self) -> int:
         return len(self.record["model"]["in_group"])
+
+    @property
+    def noun(self) -> str:
+        """What a row of the AnnData is."""
+        return (
+            "sample"
+            if self.n_rows == len(self.cells) and "sample_of_cell" in self.record["model"]
+            else "cell"
+        )
 
     @property
     def cell_in_group(self) -> np.ndarray:
@@ -139,10 +174,15 @@ class Stored:
         status = np.array(self.de["status"], object)
         return de_table(self.de.index, status, fit, self.fit.columns(fit), self.threshold, held_rows(self.de))
 
+    @cached_property
+    def calls(self) -> Calls:
+        log2fc, mean = (self.de[name].to_numpy()[self.tested] for name in ("log2fc", "mean_count"))
+        return Calls(log2fc, self.evidence, mean, self.threshold, float(self.params["lfc_null"]))
+
     @property
     def cutoff(self) -> float:
         """The size of statistic that was just significant."""
-        return float(self.threshold.cutoff(int(self.de["significant"].sum()), len(self.tested)))
+        return self.calls.cutoff
 
     def among_tested(self, genes: Any) -> np.ndarray:
         """Find genes, by default all, as positions among the tested, in the order asked."""
@@ -159,18 +199,16 @@ class Stored:
             raise ValueError("`genes` is empty. Name at least one gene, or pass None for all.")
         return np.searchsorted(self.tested, found)
 
-    def goals(self, outcomes: Sequence[str], genes: np.ndarray, lfc_threshold: float) -> Goals:
-        results = (self.de[name].to_numpy()[self.tested] for name in ("log2fc", "stat", "significant"))
-        log2fc, stat, significant = results
-        thresholds = Thresholds(float(lfc_threshold), self.cutoff, float(self.params["lfc_null"]))
-        return list_goals(outcomes, genes, log2fc, stat, significant, thresholds)
+    @cached_property
+    def obs(self) -> pd.DataFrame:
+        """The fitted cells' annotation."""
+        self.require_same_cells()
+        return annotations(self.adata, "obs").iloc[self.cells]
 
     def units(self, drop_by: str | None) -> Units:
-        if drop_by is None:
-            return Units()
-        self.require_same_cells()
-        values = column(annotations(self.adata, "obs"), drop_by).iloc[self.cells]
-        return units_of(values, drop_by, self.cell_in_group, self.params["groupby"])
+        units = Units() if drop_by is None else units_of(column(self.obs, drop_by), drop_by)
+        require_droppable(units, self.cell_in_group, self.params["groupby"])
+        return units
 
     def name_cells(self, fitted: np.ndarray, *, as_positions: bool) -> pd.Index:
         """Name cells that are given as positions among the fitted."""
@@ -227,10 +265,16 @@ class Stored:
         self._require(counts.digest == self.record["fingerprint"]["counts"], what)
         return counts
 
-    def reopen(self, unit_of_cell: np.ndarray | None = None, genes: np.ndarray | None = None) -> Analysis:
+    def reopen(
+        self,
+        unit_of_cell: np.ndarray | None = None,
+        genes: np.ndarray | None = None,
+        *,
+        reestimate: bool = False,
+    ) -> Analysis:
         """Make the fit ready for refits, by default of cells. With ``genes``, only those may be visited."""
         units = np.arange(len(self.cells)) if unit_of_cell is None else unit_of_cell
-        return self.fit.analysis(self.counts(genes).blocks, self.tested, units)
+        return self.fit.test.analysis(self.counts(genes).blocks, self.tested, units, reestimate=reestimate)
 
     def request_again(self, keep: np.ndarray) -> Request:
         """Return the arguments that fit anew, on the fitted cells that ``keep`` marks."""

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from droprobust._blocks.local import GeneBlocks
-from droprobust._model.analysis import Analysis
 from droprobust._model.glm.fit import Dispersions
 from droprobust._model.interface import Refit
 from droprobust._model.values.block import ValueTest
@@ -39,10 +37,10 @@ class StoredValues:
     def columns(self, fit: Refit) -> dict[str, np.ndarray]:
         return value_columns(self.params["test"], fit)
 
-    def analysis(self, counts: GeneBlocks, columns: np.ndarray, unit_of_cell: np.ndarray) -> Analysis:
+    @property
+    def test(self) -> ValueTest:
         params = self.params
         effect = Effect(float(params["log_base"]), bool(params["mean_of_logs"]))
-        test = ValueTest(
+        return ValueTest(
             str(params["test"]), bool(params["tie_correct"]), effect, np.asarray(self.model["in_group"])
         )
-        return test.analysis(counts, columns, unit_of_cell)

@@ -55,6 +55,7 @@ GENE_FLAGS = {
     "outcomes": _flag("NAME", ", ".join([*OUTCOMES, *PAIRS]), nargs="+", action="extend"),
     "max_fraction": _flag("X", "the largest share of cells, or of levels, to drop", type=float),
     "lfc_threshold": _flag("X", "the size of log2 fold change that counts as large", type=float),
+    "reestimate": _flag(None, "estimate each gene's dispersion anew when verifying", action="store_true"),
     "verify": _flag(
         None, "prove each flip by a refit, or only predict", action=argparse.BooleanOptionalAction
     ),

@@ -1,5 +1,6 @@
 """Tidy tables of what the tools stored."""
 
+from droprobust.get._baselines import baseline_df, twin_df
 from droprobust.get._cells import cells_df
 from droprobust.get._de import de_df
 from droprobust.get._describe import describe_cells
@@ -9,10 +10,13 @@ from droprobust.get._gsea_genes import gsea_genes_df
 from droprobust.get._robustness import cells_to_drop, donor_df, robustness_df
 from droprobust.get._settings import settings
 from droprobust.get._summary import compare, summary
+from droprobust.get._suspects import suspect_cells
+from droprobust.get._verdicts import verdict_cells, verdict_df
 from droprobust.get._volcano import volcano_df
 from droprobust.get._weight_path import weight_path_df
 
 __all__ = [
+    "baseline_df",
     "cells_df",
     "cells_to_drop",
     "compare",
@@ -29,6 +33,10 @@ __all__ = [
     "robustness_df",
     "settings",
     "summary",
+    "suspect_cells",
+    "twin_df",
+    "verdict_cells",
+    "verdict_df",
     "volcano_df",
     "weight_path_df",
 ]

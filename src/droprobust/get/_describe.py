@@ -7,7 +7,6 @@ from anndata import AnnData
 
 from droprobust._diagnosis.traits import shared_traits
 from droprobust._input.columns import (
-    annotations,
     descriptive_columns,
     positions,
     typed_columns,
@@ -54,6 +53,6 @@ def describe_cells(
     inside = np.isin(stored.cells, chosen)
     if inside.sum() < len(chosen) or inside.all() or not inside.any():
         raise ValueError(f"`cells` must be some, and not all, of the cells in the fit under the key {key!r}.")
-    obs = annotations(adata, "obs").iloc[stored.cells]
+    obs = stored.obs
     chosen_columns = descriptive_columns(obs) if columns is None else names("columns", columns)
     return shared_traits(typed_columns(obs, chosen_columns), inside)

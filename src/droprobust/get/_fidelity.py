@@ -74,7 +74,7 @@ def fidelity_df(
     stored = Stored.read(adata, key)
     audit = StoredFlips.find(stored, drop_by)
     threshold = DEFAULT_LFC_THRESHOLD if audit is None else audit.settings["lfc_threshold"]
-    goals = stored.goals(select_outcomes(outcome), np.sort(stored.among_tested(genes)), threshold)
+    goals = stored.calls.goals(select_outcomes(outcome), np.sort(stored.among_tested(genes)), threshold)
     analysis = stored.reopen(stored.units(drop_by).unit_of_cell)
     sizes = _sizes(n_dropped, analysis.n_units)
     found = compare_by_size(analysis, goals, sizes)

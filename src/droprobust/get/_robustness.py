@@ -220,6 +220,6 @@ def donor_df(adata: AnnData, drop_by: str, *, key: str = "dr") -> pd.DataFrame:
     same_way = (
         direction_of(table["stat"].to_numpy(), table["log2fc"].to_numpy()) * effects.evidence_after.ravel()
     )
-    table["erased"] = table["significant"] & (same_way < stored.cutoff)
-    table["bestowed"] = ~table["significant"] & (same_way > stored.cutoff)
+    table["erased"] = table["significant"] & (same_way < entry.cutoff(-1))
+    table["bestowed"] = ~table["significant"] & (same_way > entry.cutoff(1))
     return tidy(table.assign(gene_position=position))

@@ -3,6 +3,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from droprobust._store.diagnosis import StoredDiagnosis
 from droprobust._store.flips import StoredFlips
 from droprobust._store.gene_sets import StoredGeneSets
 from droprobust._store.stored import Stored
@@ -23,8 +24,8 @@ def settings(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> 
     Returns
     -------
     The fit's parameters, with ``at`` under an interaction; ``n_cells`` and ``n_rows``; ``stat_cutoff`` and
-    ``pval_cutoff``, at which a gene is just significant; and under ``robustness`` and ``gsea`` the parameters
-    of those steps, if they ran.
+    ``pval_cutoff``, at which a gene is just significant; and under ``robustness``, ``gsea`` and ``diagnosis``
+    the parameters of those steps, if they ran.
 
     Examples
     --------
@@ -42,5 +43,6 @@ def settings(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> 
         "n_rows": stored.n_rows,
         "stat_cutoff": stored.cutoff,
         "pval_cutoff": float(stored.threshold.pvalues(np.array(stored.cutoff))),
+        **({"diagnosis": StoredDiagnosis(stored).settings} if stored.is_diagnosed else {}),
         **{entry.STEP: entry.settings for entry in entries if entry is not None},
     }

@@ -67,9 +67,7 @@ def weight_path_df(
     row = row_of(entry, gene, outcome)
     found, goal = entry.table.iloc[row], entry.goal(row)
     units = entry.units_of(row) if np.isfinite(found["n"]) else None
-    path = follow_weights(
-        stored.reopen(entry.units.unit_of_cell, goal.gene), goal, units, weight, entry.budget
-    )
+    path = follow_weights(entry.reopen(goal.gene), goal, units, weight, entry.budget)
     constant = {
         "bound": (goal.direction * goal.bound)[0],
         "gene": stored.de.index[found["gene"]],

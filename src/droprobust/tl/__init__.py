@@ -1,6 +1,7 @@
 """Tools. As in scanpy, they write to the AnnData and return nothing, or with ``copy=True`` a copy."""
 
 from droprobust.tl._de_fit import de_fit
+from droprobust.tl._diagnose import diagnose
 from droprobust.tl._drop_robustness import drop_robustness
 from droprobust.tl._from_pydeseq2 import from_pydeseq2
 from droprobust.tl._from_scanpy import from_scanpy
@@ -10,6 +11,7 @@ from droprobust.tl._refit import refit
 
 __all__ = [
     "de_fit",
+    "diagnose",
     "drop_robustness",
     "from_pydeseq2",
     "from_scanpy",

@@ -26,6 +26,7 @@ def drop_robustness(
     max_fraction: float = 0.1,
     drop_by: str | None = None,
     verify: bool = True,
+    reestimate: bool = False,
     key: str = "dr",
     copy: bool = False,
 ) -> AnnData | None:
@@ -42,7 +43,8 @@ def drop_robustness(
     outcomes
         Some of ``flip_sign``, ``shrink_below_threshold``, ``increase_above_threshold``,
         ``erase_significance``, ``bestow_significance`` and ``flip_sign_with_significance``; by default
-        all. ``flip_threshold`` and ``flip_significance`` each stand for a pair.
+        all. ``flip_threshold`` and ``flip_significance`` each stand for a pair. ``halve_effect`` is audited
+        only when named.
     genes
         Names, positions or a mask of tested genes; by default all.
     lfc_threshold
@@ -54,6 +56,9 @@ def drop_robustness(
         and every single level is refitted exactly.
     verify
         Prove each flip by a refit. Otherwise there is only the linear prediction.
+    reestimate
+        Estimate the gene's own dispersion anew in each refit, and make a flip go a little further, since the
+        cutoff moves too. Sets then survive a full rerun, and take a few times longer to find.
     key
         The analysis.
     copy
@@ -82,9 +87,14 @@ def drop_robustness(
         "lfc_threshold": parameters.number("lfc_threshold", lfc_threshold, open_ends=True),
         "max_fraction": parameters.number("max_fraction", max_fraction, 0, 1, open_ends=True),
         "verify": parameters.flag("verify", verify),
+        "reestimate": parameters.flag("reestimate", reestimate),
     }
+    if reestimate and not verify:
+        raise ValueError(
+            "`reestimate` applies to the refits that verify. Leave it out, or pass `verify=True`."
+        )
     chosen = np.sort(stored.among_tested(genes))
-    goals = stored.goals(names, chosen, lfc_threshold)
+    goals = stored.calls.goals(names, chosen, float(lfc_threshold), room=reestimate)
     if genes is not None:
         _say_what_does_not_apply(stored, chosen, names, goals)
     units = stored.units(drop_by)
@@ -95,7 +105,7 @@ def drop_robustness(
             f"The results of {n_genes:,} genes without each of {n_levels:,} levels",
             "Choose some `genes=`, or a column with fewer levels.",
         )
-    analysis = stored.reopen(units.unit_of_cell, goals.genes_to_visit)
+    analysis = stored.reopen(units.unit_of_cell, goals.genes_to_visit, reestimate=reestimate)
     params |= {"n_units": analysis.n_units, "budget": budget_of(max_fraction, analysis.n_units)}
     plan = plan_audit(
         analysis, find_limits(analysis, params["budget"]), verify=verify, by_column=drop_by is not None

@@ -108,8 +108,7 @@ def gsea_robustness(
         "min_lfc": parameters.number("min_lfc", min_lfc),
         "method": parameters.choice("method", method, METHODS),
     }
-    if rng is not None and not isinstance(rng, np.random.Generator):
-        parameters.whole_number("rng", rng)
+    params["seed"] = parameters.seed(rng)
     units = stored.units(drop_by)
     analysis = stored.reopen(units.unit_of_cell)
     budgets = _budgets(k, analysis.n_units, "cells" if drop_by is None else f"levels of {drop_by!r}")
@@ -131,7 +130,6 @@ def gsea_robustness(
     params |= {
         "n_units": analysis.n_units,
         "n_matched": matched.n_matched,
-        "seed": int(np.random.default_rng(rng).integers(2**62)),
     }
     results = {}
     with progress_bar("Searching gene sets", len(chosen) * (len(budgets) + 1), "search") as bar:

@@ -9,6 +9,7 @@ from droprobust._model.glm.block import Genes, GlmTest
 from droprobust._model.glm.layout import Layout, NodeSums, SampleSums
 from droprobust._model.glm.moments import Summation
 from droprobust._model.glm.nodes import Panels
+from droprobust._model.glm.prior import Prior
 from droprobust._model.glm.routes import BySums, ByWeights
 from droprobust._model.glm.study import Study
 
@@ -21,7 +22,12 @@ REFIT_OVERHEAD = 300
 
 
 def analyse(
-    study: Study, counts: GeneBlocks, columns: np.ndarray, genes: Genes, unit_of_cell: np.ndarray
+    study: Study,
+    counts: GeneBlocks,
+    columns: np.ndarray,
+    genes: Genes,
+    unit_of_cell: np.ndarray,
+    prior: Prior | None = None,
 ) -> Analysis:
     n_units = int(unit_of_cell.max()) + 1
     grouped = None if np.array_equal(unit_of_cell, np.arange(study.n_cells)) else unit_of_cell
@@ -56,6 +62,7 @@ def analyse(
         study.lfc_null,
         refit_cost,
         size,
+        prior,
     )
     return Analysis(test, counts, columns, study.cell_in_group, study.row_of_cell, unit_of_cell)
 

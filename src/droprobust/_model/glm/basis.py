@@ -41,3 +41,27 @@ def find_basis(design: np.ndarray) -> Basis:
     triangle = np.linalg.qr((design - centre) / scale, mode="r") / np.sqrt(len(design))
     rotation = np.linalg.inv(triangle) / scale[:, None]
     return Basis(centre, rotation, rotation - np.outer(intercept, centre @ rotation))
+
+
+def independent_columns(design: np.ndarray) -> np.ndarray:
+    """Mark the columns that those before them do not span."""
+    kept, spanned = np.zeros(design.shape[1], bool), np.zeros((min(design.shape), 0))
+    for at, column in enumerate(np.transpose(np.linalg.qr(design, mode="r"))):
+        rest = column - spanned @ (spanned.T @ column)
+        rest -= spanned @ (spanned.T @ rest)
+        if np.linalg.norm(rest) > RANK_TOLERANCE**1.5 * np.linalg.norm(column):
+            kept[at], spanned = True, np.column_stack([spanned, rest / np.linalg.norm(rest)])
+    return kept
+
+
+def estimable_columns(design: np.ndarray, contrast: np.ndarray) -> np.ndarray | None:
+    """Mark independent columns that span the design; None if it does not determine the contrast."""
+    kept, scale = independent_columns(design), np.linalg.norm(design, axis=0)
+    scale[scale == 0] = 1
+    aliases = np.linalg.lstsq(design[:, kept] / scale[kept], design[:, ~kept] / scale[~kept])[0]
+    weights = contrast / scale
+    return (
+        kept
+        if np.abs(weights[kept] @ aliases - weights[~kept]).max(initial=0) <= 1e-6 * np.abs(weights).max()
+        else None
+    )

@@ -13,11 +13,14 @@ from droprobust._model.glm import kernels
 from droprobust._model.glm.compiled import Kernel
 from droprobust._model.glm.kernels import Estimate, Problem, Solution
 from droprobust._model.glm.node_errors import MAX_ERROR
+from droprobust._model.glm.prior import Prior
 from droprobust._model.glm.routes import BySums, ByWeights, WeightedRows
 from droprobust._model.glm.solver import SEARCH_TOLERANCE, TOLERANCE
 from droprobust._model.interface import LN2, Block, Refit, State
 
 LEAST_PSEUDOCOUNT = 1e-9
+# Each has a table of counts.
+ESTIMATES_AT_ONCE = 2048
 
 
 class Genes(NamedTuple):
@@ -58,6 +61,7 @@ class GlmTest:
     lfc_null: float
     refit_cost: int
     block_size: int
+    prior: Prior | None  # with one, each refit estimates the gene's own dispersion anew
 
     def open(self, counts: sparse.csr_array, positions: np.ndarray) -> "GlmBlock":
         return GlmBlock(self, counts, positions)
@@ -71,10 +75,26 @@ class GlmBlock(Block):
         self.test, self.counts, self.genes = test, counts, take(test.genes, positions)
         self._rows = test.route.open(counts)
 
-    def estimate(self) -> Estimate:
+    def estimate_all(self) -> Estimate:
         """Return each gene's own mean and dispersion."""
-        gene, without = np.arange(len(self)), Drops.nothing(len(self))
+        return self._estimate(np.arange(len(self)), Drops.nothing(len(self)))
+
+    def _estimate(self, gene: np.ndarray, without: Drops) -> Estimate:
         return self._solve(kernels.estimate, gene, without, self._rows.count_table(gene, without))[0]
+
+    def _held(self, gene: np.ndarray, without: Drops) -> Genes:
+        """Return what each problem is fitted at. Under a prior that follows from the counts that it keeps."""
+        held, prior, changed = take(self.genes, gene), self.test.prior, np.flatnonzero(without.sizes)
+        if prior is None:
+            return held
+        for first in range(0, len(changed), ESTIMATES_AT_ONCE):
+            index = changed[first : first + ESTIMATES_AT_ONCE]
+            own = self._estimate(gene[index], without[index])
+            with np.errstate(all="ignore"):
+                held.dispersion[index], held.scale[index] = prior.held_fixed(
+                    own.mean, own.dispersion, held.dispersion[index], own.n_rows
+                )
+        return held
 
     def refit(
         self,
@@ -85,7 +105,7 @@ class GlmBlock(Block):
         *,
         precise: bool = False,
     ) -> Refit:
-        dispersion, scale, start = take(self.genes, gene)
+        dispersion, scale, start = self._held(gene, without)
         start = start if near is None else _State.unpack(near).problem.beta
         problem = Problem(dispersion, np.full((len(gene), 2), self.test.pseudocount), start)
         tested = np.broadcast_to(tested, len(gene))
@@ -106,9 +126,10 @@ class GlmBlock(Block):
         if self.lfc_null:
             stat = np.sign(log2fc) * np.maximum(np.abs(log2fc) - self.lfc_null, 0) / se
         state = _State(problem._replace(beta=found.beta), scale, fell_back).packed()
+        evidence = stat if self.test.prior is None else self.test.prior.evidence(stat, found.n_rows)
         zero_group = found.empty_arms.any(axis=1) | found.rests_on_ridge
         rest = found.converged, found.estimable, found.n_rows, zero_group, found.mean_count
-        return Refit(state, log2fc, se, found.suspect, stat, stat, *rest)
+        return Refit(state, log2fc, se, found.suspect, stat, evidence, *rest)
 
     def influence(
         self,

@@ -1,12 +1,14 @@
 """Each gene's distinct non-zero counts, since gamma functions are too slow to take of them all."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy import sparse
 
-from droprobust._model.arrays import ranges
+from droprobust._model.arrays import ranges, take
+from droprobust._model.drops import Drops, members_of
 from droprobust._model.glm.backend import Array, is_traced
 from droprobust._model.glm.special import digamma_rise
 
@@ -41,6 +43,17 @@ class CountTable(NamedTuple):
         entries.reshape(-1, 2)[ranges(entries.shape[1] * np.arange(n_genes), length)] = pairs
         return cls(entries, length)
 
+    def less(self, dropped: "CountTable", shares: np.ndarray) -> "CountTable":
+        """Take counts away, by listing them again as occurring a negative number of times."""
+        length, zeros = self.length + dropped.length, np.zeros_like(self.length)
+        entries = np.zeros((len(length), length.max(initial=0), 2))
+        for table, first, factor in (self, zeros, zeros + 1), (dropped, self.length, -shares):
+            gene = np.repeat(np.arange(len(length)), table.length)
+            pairs = table.entries[gene, ranges(zeros, table.length)]
+            pairs[:, 1] *= factor[gene]
+            entries[gene, ranges(first, table.length)] = pairs
+        return CountTable(entries, length)
+
     def gamma_terms(self, dispersion: Array) -> Array:
         """Differentiate the log-likelihood's gamma functions in log α."""
         if not is_traced(dispersion):
@@ -59,3 +72,27 @@ class CountTable(NamedTuple):
 
 def _gamma_term(count: Array, dispersion: Array) -> Array:
     return count - digamma_rise(1 / dispersion, count) / dispersion
+
+
+class RowCounts:
+    """A block's counts in each row, from which the table of any problem can be made."""
+
+    def __init__(self, counts: sparse.csr_array, unit_of_row: np.ndarray | None) -> None:
+        self.counts, self.whole = counts, CountTable.of(counts)
+        self.members = None if unit_of_row is None else members_of(unit_of_row)
+
+    def table(self, gene: np.ndarray, without: Drops) -> CountTable:
+        whole = take(self.whole, gene)
+        if not without.sizes.any():
+            return whole
+        without = without if self.members is None else without.expanded(self.members)
+        problem, rows = without.pairs()
+        values = self._dense[gene[problem], rows]
+        seen = np.flatnonzero(values)
+        pointers = np.searchsorted(problem[seen], np.arange(len(gene) + 1))
+        dropped = sparse.csr_array((values[seen], rows[seen], pointers), (len(gene), self.counts.shape[1]))
+        return whole.less(CountTable.of(dropped), without.shares)
+
+    @cached_property
+    def _dense(self) -> np.ndarray:
+        return self.counts.toarray()

@@ -1,13 +1,14 @@
 """Fit a study from nothing: dispersions first, then coefficients and tests."""
 
-from typing import Any, NamedTuple
+from operator import methodcaller
+from typing import NamedTuple
 
 import numpy as np
 
 from droprobust._blocks.local import GeneBlocks
 from droprobust._model.glm.analysis import analyse
-from droprobust._model.glm.block import Genes, GlmBlock
-from droprobust._model.glm.shrinkage import running_median, shrink
+from droprobust._model.glm.block import Genes
+from droprobust._model.glm.shrinkage import as_dispersion, running_median, shrink
 from droprobust._model.glm.statistics import TESTS
 from droprobust._model.glm.study import Study
 from droprobust._model.interface import Refit
@@ -39,8 +40,7 @@ def fit_study(
     missing = np.full(len(columns), np.nan)
     unfitted = Genes(missing, np.ones(len(columns)), np.zeros((len(columns), 2, n_coefficients)))
     analysis = analyse(study, counts, columns, unfitted, study.row_of_cell)
-    estimate: Any = GlmBlock.estimate
-    beta, mean, own, _ = analysis.gather(estimate, label="Estimating dispersions")
+    beta, mean, own, *_ = analysis.gather(methodcaller("estimate_all"), label="Estimating dispersions")
 
     df = np.inf
     if given is not None and not quasi:
@@ -48,7 +48,7 @@ def fit_study(
     else:
         trend = running_median(mean, own) if given is None else given
         shrunken, prior_df = shrink(mean, own, trend, n_rows - n_coefficients)
-        used = trend if quasi else np.maximum((shrunken - 1) / mean + shrunken * trend, 0)
+        used = trend if quasi else as_dispersion(mean, trend, shrunken)
         dispersions = Dispersions(mean, used, own, trend, shrunken)
         if quasi:
             df = prior_df + n_rows - n_coefficients

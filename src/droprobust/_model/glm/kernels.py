@@ -48,6 +48,7 @@ class Estimate(NamedTuple):
     beta: Array
     mean: Array
     dispersion: Array
+    n_rows: Array
     error: Array
 
 
@@ -88,7 +89,7 @@ def estimate(model: Model, moments: Moments, table: CountTable) -> Estimate:
     error = zero
     if model.surplus is not None:
         error = xp.where(converged, dispersion_error(model.surplus, rows, mean, dispersion), np.inf)
-    return Estimate(xp.stack([beta, beta], axis=-2), average, dispersion, error)
+    return Estimate(xp.stack([beta, beta], axis=-2), average, dispersion, xp.round(n_rows, 6), error)
 
 
 def refit(model: Model, moments: Moments, problem: Problem, tested: Array, tolerance: Array) -> Solution:

@@ -11,10 +11,10 @@ from scipy import sparse
 
 from droprobust._blocks.local import block_size
 from droprobust._model.arrays import concatenate, spans, take
-from droprobust._model.drops import Drops
+from droprobust._model.drops import Drops, members_of
 from droprobust._model.glm import compiled, kernels
 from droprobust._model.glm.compiled import Kernel, Tables
-from droprobust._model.glm.count_table import COUNTS_AT_ONCE, CountTable
+from droprobust._model.glm.count_table import CountTable, RowCounts
 from droprobust._model.glm.kernels import Model
 from droprobust._model.glm.layout import Moments, pad
 from droprobust._model.glm.moments import Summation
@@ -79,13 +79,17 @@ class WeightedRows:
             return found
         by_unit = found[0][:, :-2]
         if route.unit_of_row is not None:
-            by_unit = by_unit @ sparse.eye_array(route.n_units, format="csr")[route.unit_of_row]
+            by_unit = by_unit @ members_of(route.unit_of_row).T
         with np.errstate(over="ignore"):
             return np.ascontiguousarray(by_unit, np.float32)
 
     def count_table(self, gene: np.ndarray, without: Drops) -> CountTable:
-        weights, counts = self._moments(gene, without)
-        return CountTable.of(sparse.csr_array(weights * counts))
+        return self._row_counts.table(gene, without)
+
+    @cached_property
+    def _row_counts(self) -> RowCounts:
+        counts = self.counts if self.route.sample_of_cell is None else sparse.csr_array(self.counts.toarray())
+        return RowCounts(counts, self.route.unit_of_row)
 
     def _moments(self, gene: np.ndarray, without: Drops) -> Moments:
         route = self.route
@@ -114,9 +118,7 @@ class WeightedRows:
                 weights = _weights(sets[first : first + capacity], n_weights, bool, capacity)
                 tasks = (place[own[span]] % capacity, subset[span] - first), *take(arguments, own[span])
                 results.append(
-                    compiled.run(
-                        kernel, model, Tables(counts, weights, unit_of_row), _widened(tasks, length), size
-                    )
+                    compiled.run(kernel, model, Tables(counts, weights, unit_of_row), _widened(tasks), size)
                 )
         return take(concatenate(results), _inverse(order))
 
@@ -169,7 +171,11 @@ class SummedRows:
     def count_table(self, gene: np.ndarray, without: Drops) -> CountTable:
         if self.route.summation.exposure is not None:
             return CountTable.of(sparse.csr_array(self.sums.without(gene, without)[0][:, 1, :, 0]))
-        return take(CountTable.of(self.sums.counts), gene)
+        return self._row_counts.table(gene, without)
+
+    @cached_property
+    def _row_counts(self) -> RowCounts:
+        return RowCounts(self.sums.counts, self.route.summation.unit_of_cell)
 
     def _solve(self, kernel: Kernel, gene: np.ndarray, without: Drops, arguments: tuple[Any, ...]) -> Any:
         sums, imprecise = self.sums.without(gene, without)
@@ -189,7 +195,7 @@ class SummedRows:
         """Go through JAX, which a user's size function is written in."""
         model = self.route.padded
         length, size = len(model.layout.real), compiled.batch_size(model)
-        tasks = _widened((tuple(pad(by_row, length)), *arguments), length)
+        tasks = _widened((tuple(pad(by_row, length)), *arguments))
         pieces = spans(np.ones(by_row.shape[1], int), size)
         return concatenate([compiled.run(kernel, model, None, take(tasks, own), size) for own in pieces])
 
@@ -209,12 +215,13 @@ def _weights(without: Drops, n_units: int, dtype: type, n_sets: int | None = Non
     return weights
 
 
-def _widened(tasks: tuple[Any, ...], n_rows: int) -> tuple[Any, ...]:
-    """Give any table of counts one of two widths, so that there are at most two compilations."""
+def _widened(tasks: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Give any table of counts one of a few widths, since each compiles."""
 
     def widen(table: CountTable) -> CountTable:
-        used = table.entries.shape[1]
-        width = USUAL_DISTINCT_COUNTS if used <= USUAL_DISTINCT_COUNTS else n_rows + -n_rows % COUNTS_AT_ONCE
+        used, width = table.entries.shape[1], USUAL_DISTINCT_COUNTS
+        while width < used:
+            width *= 8
         return table._replace(entries=np.pad(table.entries, ((0, 0), (0, width - used), (0, 0))))
 
     return tuple(widen(task) if isinstance(task, CountTable) else task for task in tasks)

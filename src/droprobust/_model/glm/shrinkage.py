@@ -45,9 +45,35 @@ def _halfway(weights: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 def shrink(mean: np.ndarray, dispersion: np.ndarray, trend: np.ndarray, df: int) -> tuple[np.ndarray, float]:
     """Return the shrunken quasi-likelihood dispersions, and the prior's degrees of freedom."""
-    ratio = (1 + mean * dispersion) / (1 + mean * trend)
-    prior_scale, prior_df = _fit_prior(ratio, _spline_basis(np.log(mean)), df)
-    return (prior_df * prior_scale + df * ratio) / (prior_df + df), prior_df
+    prior_scale, prior_df = fit_prior(mean, dispersion, trend, df)
+    return posterior(mean, dispersion, trend, df, prior_scale, prior_df), prior_df
+
+
+def fit_prior(
+    mean: np.ndarray, dispersion: np.ndarray, trend: np.ndarray, df: int
+) -> tuple[np.ndarray, float]:
+    """Return the prior's scale at each gene, and its degrees of freedom."""
+    return _fit_prior(_over_trend(mean, dispersion, trend), _spline_basis(np.log(mean)), df)
+
+
+def posterior(
+    mean: np.ndarray,
+    dispersion: np.ndarray,
+    trend: np.ndarray,
+    df: np.ndarray | float,
+    prior_scale: np.ndarray,
+    prior_df: float,
+) -> np.ndarray:
+    return (prior_df * prior_scale + df * _over_trend(mean, dispersion, trend)) / (prior_df + df)
+
+
+def as_dispersion(mean: np.ndarray, trend: np.ndarray, ql_dispersion: np.ndarray) -> np.ndarray:
+    """Return the α that gives the variance which a quasi-likelihood dispersion implies."""
+    return np.maximum((ql_dispersion - 1) / mean + ql_dispersion * trend, 0)
+
+
+def _over_trend(mean: np.ndarray, dispersion: np.ndarray, trend: np.ndarray) -> np.ndarray:
+    return (1 + mean * dispersion) / (1 + mean * trend)
 
 
 def _spline_basis(position: np.ndarray) -> np.ndarray:

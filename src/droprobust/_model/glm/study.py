@@ -128,6 +128,14 @@ class Study:
         )
 
 
+def two_groups(in_group: np.ndarray, exposure: np.ndarray) -> Study:
+    """Return the plainest study of cells."""
+    design = np.column_stack([np.ones(len(in_group)), in_group])
+    return Study(
+        design, np.tri(2), np.array([0.0, 1.0]), in_group, None, exposure, True, None, 0.5, "wald_fisher", 0.0
+    )
+
+
 def call_size_function(function: SizeFunction, weights: np.ndarray, totals: np.ndarray) -> np.ndarray:
     with jax.enable_x64(True):
         return np.asarray(jax.jit(function)(weights, totals), float)

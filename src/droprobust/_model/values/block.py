@@ -9,7 +9,7 @@ from scipy import sparse
 from droprobust._blocks.local import GeneBlocks, block_size
 from droprobust._model.analysis import Analysis
 from droprobust._model.arrays import concatenate, spans, take
-from droprobust._model.drops import Drops
+from droprobust._model.drops import Drops, members_of
 from droprobust._model.interface import Block, Ladder, Refit, State
 from droprobust._model.significance import normal_scores
 from droprobust._model.values.ladders import FEWEST_CELLS, EffectLadder, RankLadder
@@ -46,13 +46,17 @@ class ValueTest:
         return ValueBlock(self, counts, positions)
 
     def analysis(
-        self, values: GeneBlocks, columns: np.ndarray, unit_of_cell: np.ndarray | None = None
+        self,
+        values: GeneBlocks,
+        columns: np.ndarray,
+        unit_of_cell: np.ndarray | None = None,
+        *,
+        reestimate: bool = False,
     ) -> Analysis:
+        """Set the test up for some units. It holds no estimates, so every refit is as with ``reestimate``."""
         cells, test = np.arange(len(self.in_group)), self
         if unit_of_cell is not None and not np.array_equal(unit_of_cell, cells):
-            test = replace(
-                self, members=sparse.csr_array((np.ones(len(cells), np.float32), (unit_of_cell, cells)))
-            )
+            test = replace(self, members=members_of(unit_of_cell))
         return Analysis(
             test, values, columns, self.in_group, cells, cells if unit_of_cell is None else unit_of_cell
         )

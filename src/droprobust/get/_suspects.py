@@ -1,0 +1,66 @@
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from droprobust._store.diagnosis import StoredDiagnosis
+from droprobust._store.stored import Stored
+from droprobust.get._comparisons import stacked
+from droprobust.get._tables import tidy
+
+
+def suspect_cells(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
+    """Return the cells that carry the ``few_cells`` genes, most suspect first.
+
+    A cell that serves many such genes is often a doublet, or of another type. :func:`conclusions` says what
+    the suspects share, and :func:`describe_cells` compares any of them with the other cells.
+
+    Parameters
+    ----------
+    adata
+        An AnnData after :func:`droprobust.tl.diagnose` or :func:`droprobust.tl.audit`.
+    key
+        The analysis. Under a key of ``audit``, the table covers every ``comparison``, and a cell may be in
+        several.
+
+    Returns
+    -------
+    A table indexed by ``obs_names``: ``n_genes`` that the cell carries, those ``genes`` with the most
+    significant first, its ``group``, its ``donor`` if that was given, and its ``cell_position`` in ``obs``
+    when it was fitted.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.simulate(600, 200)
+    >>> dr.tl.de_fit(adata, "condition", test="ql_f")
+    >>> dr.tl.diagnose(adata)
+    >>> dr.get.suspect_cells(adata)["group"].iloc[0]
+    'treated'
+    """
+    return stacked(adata, key, suspects_of).sort_values("n_genes", ascending=False, kind="stable")
+
+
+def genes_by_cell(diagnosis: StoredDiagnosis) -> dict[int, list[str]]:
+    """Map each suspect, as a position among the fitted cells, to the genes that it carries."""
+    genes, de = diagnosis.genes, diagnosis.stored.de
+    carried = np.flatnonzero(genes["verdict"] == "few_cells")
+    positions = genes["gene"].to_numpy()
+    served: dict[int, list[str]] = {}
+    for row in carried[np.argsort(-de["stat"].abs().to_numpy()[positions[carried]], kind="stable")]:
+        for cell in diagnosis.sets[row].tolist():
+            served.setdefault(cell, []).append(str(de.index[positions[row]]))
+    return served
+
+
+def suspects_of(stored: Stored) -> pd.DataFrame:
+    diagnosis = StoredDiagnosis(stored)
+    suspects, served = diagnosis.table("suspects"), genes_by_cell(diagnosis)
+    cells = suspects["cell"].to_numpy()
+    columns = {
+        "n_genes": suspects["n_genes"].to_numpy(),
+        "genes": np.array([", ".join(served[cell]) for cell in cells], object),
+        "group": stored.cell_labels[cells],
+        **({"donor": suspects["donor"].to_numpy()} if "donor" in suspects else {}),
+        "cell_position": stored.cells[cells],
+    }
+    return tidy(pd.DataFrame(columns, pd.Index(suspects["name"], dtype=object, name="cell")))
