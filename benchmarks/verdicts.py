@@ -67,9 +67,15 @@ def simulations(tests: list[str], _paths: list[Path]) -> None:
             fit(adata, test, fdr=0.05)
             dr.tl.diagnose(adata, donor="donor")
             verdicts = dr.get.verdict_df(adata)["verdict"]
-            rows.append((test, effects, len(verdicts), *((verdicts == name).sum() for name in FLAGS)))
-    table = pd.DataFrame(rows, columns=["test", "true effects", "significant", *FLAGS])
-    show("Clean simulations", table.groupby(["true effects", "test"]).sum())
+            rows.append(
+                (test, effects, shape[2], len(verdicts), *((verdicts == name).sum() for name in FLAGS))
+            )
+    table = pd.DataFrame(rows, columns=["test", "true effects", "donors", "significant", *FLAGS])
+    show("Clean simulations", table.drop(columns="donors").groupby(["true effects", "test"]).sum())
+    show(
+        "The same, by the number of donors",
+        table.drop(columns=["test", "true effects"]).groupby("donors").sum(),
+    )
 
 
 def plant(adata: ad.AnnData, others: ad.AnnData, rng: np.random.Generator) -> tuple[ad.AnnData, pd.Index]:

@@ -16,8 +16,8 @@ from droprobust._model.drops import Drops
 from droprobust._model.glm.fitted import FittedGlm
 from droprobust._model.interface import Block
 
-# So many of the twin's significant genes are audited, which fixes its shares to about 1.5 points.
-TWIN_GENES = 1000
+# So many of the twin's significant genes are audited, which fixes its shares to about 2 points.
+TWIN_GENES = 700
 
 
 class Diagnosis(NamedTuple):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -12,28 +13,30 @@ from droprobust._model.glm.fitted import FittedGlm
 from droprobust._model.glm.study import Study
 
 N_SHUFFLES, N_CANDIDATES = 5, 200
-# So many cells times genes are refitted in all, and no fewer than three shuffles.
-MAX_ENTRIES, LEAST_SHUFFLES = 2**26, 3
 
 
 def count_under_shuffles(real: Subject, donor_of_cell: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return a count for each shuffle that the design allows, which may be none."""
-    wanted = np.clip(MAX_ENTRIES // (len(donor_of_cell) * len(real.columns)), LEAST_SHUFFLES, N_SHUFFLES)
-    counts: list[int] = []
-    for in_group in _shuffles(donor_of_cell, real.in_group, rng):
-        if not isinstance(real.test, FittedGlm):
-            shuffled = Subject.of_values(
-                replace(real.test, in_group=in_group), real.values, real.columns, real.calls.threshold
-            )
-        elif (study := _relabelled(real.test.study, in_group)) is not None:
-            given = real.test.dispersions.dispersion if real.test.given else None
-            shuffled = Subject.of_glm(study, real.values, real.columns, real.calls.threshold.fdr, given)
-        else:
-            continue
-        counts.append(len(shuffled.significant))
-        if len(counts) == wanted:
-            break
-    return np.array(counts, int)
+    counts = (_count(real, in_group) for in_group in _shuffles(donor_of_cell, real.in_group, rng))
+    return np.fromiter(islice((count for count in counts if count is not None), N_SHUFFLES), int)
+
+
+def _count(real: Subject, in_group: np.ndarray) -> int | None:
+    test, threshold = real.test, real.calls.threshold
+    if not isinstance(test, FittedGlm):
+        test = replace(test, in_group=in_group)
+    elif (study := _relabelled(test.study, in_group)) is None:
+        return None
+    elif study.sample_of_cell is not None and not test.given:
+        return len(Subject.of_glm(study, real.values, real.columns, threshold.fdr).significant)
+    else:
+        # Among many cells the labels hardly change a dispersion, so those are held. Refits start with no
+        # effect.
+        flat = (test.beta @ test.study.constant)[:, None] * study.constant
+        test = replace(test, study=study, beta=flat)
+    row_of_cell = test.study.row_of_cell if isinstance(test, FittedGlm) else np.arange(len(in_group))
+    fit = test.analysis(real.values, real.columns, row_of_cell).refit()
+    return int(threshold.significant(fit.evidence[fit.converged]).sum())
 
 
 def _shuffles(

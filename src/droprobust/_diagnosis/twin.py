@@ -18,9 +18,9 @@ from droprobust._model.glm.study import Study, two_groups
 from droprobust._model.values.block import ValueTest
 
 # Each gene is drawn as often as it takes to expect so many significant ones, within these bounds on the work.
-WANTED_SIGNIFICANT = 600
-MAX_ENTRIES, MIN_GENES, MAX_GENES, MAX_COPIES = 2**25, 400, 20_000, 100
-# The trend among cells of a pseudobulk fit is taken from at most so many genes.
+WANTED_SIGNIFICANT = 500
+MAX_ENTRIES, MIN_GENES, MAX_GENES, MAX_COPIES = 2**24, 1000, 12_000, 100
+# So many genes are enough for a trend.
 TREND_GENES = 2000
 # No count is drawn around more than this many times its gene's average, or than this many for each unit of
 # size.
@@ -105,9 +105,9 @@ def _trend_among_cells(real: Subject, study: Study, rng: np.random.Generator) ->
 def _genes_to_draw(real: Subject, rng: np.random.Generator) -> np.ndarray:
     """Return the tested genes: repeated if few are significant, and a random part if they are too many."""
     n_genes = len(real.columns)
-    copies = min(-(-WANTED_SIGNIFICANT // len(real.significant)), MAX_COPIES)
-    most = int(np.clip(MAX_ENTRIES // len(real.in_group), MIN_GENES, MAX_GENES))
-    whole, rest = divmod(min(copies * n_genes, most), n_genes)
+    wanted = n_genes * min(WANTED_SIGNIFICANT / len(real.significant), MAX_COPIES)
+    most = np.clip(MAX_ENTRIES // len(real.in_group), MIN_GENES, MAX_GENES)
+    whole, rest = divmod(int(min(max(wanted, min(n_genes, TREND_GENES)), most)), n_genes)
     return np.sort(np.append(np.tile(np.arange(n_genes), whole), rng.permutation(n_genes)[:rest]))
 
 

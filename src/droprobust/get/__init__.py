@@ -2,6 +2,7 @@
 
 from droprobust.get._baselines import baseline_df, twin_df
 from droprobust.get._cells import cells_df
+from droprobust.get._conclusions import conclusions
 from droprobust.get._de import de_df
 from droprobust.get._describe import describe_cells
 from droprobust.get._fidelity import fidelity_df
@@ -20,6 +21,7 @@ __all__ = [
     "cells_df",
     "cells_to_drop",
     "compare",
+    "conclusions",
     "de_df",
     "describe_cells",
     "donor_df",

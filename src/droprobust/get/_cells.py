@@ -5,12 +5,15 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust._input.columns import annotations
+from droprobust._store.flips import StoredFlips
 from droprobust._store.slots import n_flips_slot
 from droprobust._store.stored import Stored
 from droprobust.get._tables import tidy
 
 
-def cells_df(adata: AnnData, gene: str | int | None = None, *, key: str = "dr") -> pd.DataFrame:
+def cells_df(
+    adata: AnnData, gene: str | int | None = None, *, drop_by: str | None = None, key: str = "dr"
+) -> pd.DataFrame:
     """Return the cells of a fit, and optionally one gene's count and influences in each.
 
     The influences are computed here: :func:`droprobust.tl.influence` need not have run.
@@ -21,6 +24,8 @@ def cells_df(adata: AnnData, gene: str | int | None = None, *, key: str = "dr") 
         An AnnData fitted by :func:`droprobust.tl.de_fit`, with the same cells.
     gene
         A name, or a position in ``var``.
+    drop_by
+        An ``obs`` column that was audited, whose ``level`` is then given for each cell.
     key
         The analysis.
 
@@ -47,13 +52,16 @@ def cells_df(adata: AnnData, gene: str | int | None = None, *, key: str = "dr") 
     """
     stored = Stored.read(adata, key)
     stored.require_same_cells()
-    obs, (_, n_flips) = annotations(adata, "obs"), n_flips_slot(key)
+    obs, (_, n_flips) = annotations(adata, "obs"), n_flips_slot(stored.key)
     columns = {
         "cell_position": stored.cells,
         "group": stored.cell_labels,
     }
     if n_flips in obs:
         columns["n_flips"] = obs[n_flips].to_numpy()[stored.cells]
+    if drop_by is not None:
+        _, levels, unit_of_cell = StoredFlips.read(stored, drop_by).units
+        columns["level"] = np.asarray(levels)[unit_of_cell]
     if gene is not None:
         columns |= _gene_columns(stored, gene)
     return tidy(pd.DataFrame(columns, adata.obs_names[stored.cells].rename("cell")))

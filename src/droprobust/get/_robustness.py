@@ -191,6 +191,8 @@ def donor_df(adata: AnnData, drop_by: str, *, key: str = "dr") -> pd.DataFrame:
         An exact refit without the level; NaN with ``verify=False``, or where it cannot be dropped.
     ``erased``, ``bestowed``
         Whether that refit erases or bestows significance, at the held cutoff.
+    ``n_cells``
+        The level's cells in the fit.
 
     Examples
     --------
@@ -222,4 +224,9 @@ def donor_df(adata: AnnData, drop_by: str, *, key: str = "dr") -> pd.DataFrame:
     )
     table["erased"] = table["significant"] & (same_way < entry.cutoff(-1))
     table["bestowed"] = ~table["significant"] & (same_way > entry.cutoff(1))
-    return tidy(table.assign(gene_position=position))
+    return tidy(
+        table.assign(
+            gene_position=position,
+            n_cells=np.tile(np.bincount(np.asarray(entry.units.unit_of_cell)), len(audited)),
+        )
+    )

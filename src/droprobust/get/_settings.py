@@ -23,7 +23,8 @@ def settings(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> 
 
     Returns
     -------
-    The fit's parameters, with ``at`` under an interaction; ``n_cells`` and ``n_rows``; ``stat_cutoff`` and
+    The fit's parameters, with ``at`` under an interaction; the ``key`` that it is stored under; ``n_cells``
+    and ``n_rows``; ``stat_cutoff`` and
     ``pval_cutoff``, at which a gene is just significant; and under ``robustness``, ``gsea`` and ``diagnosis``
     the parameters of those steps, if they ran.
 
@@ -39,6 +40,7 @@ def settings(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> 
     entries = (kind.find(stored, drop_by) for kind in (StoredFlips, StoredGeneSets))
     return {
         **stored.settings,
+        "key": stored.key,
         "n_cells": len(stored.cells),
         "n_rows": stored.n_rows,
         "stat_cutoff": stored.cutoff,

@@ -130,7 +130,7 @@ def verdict_cells(
     """
     stored = Stored.read(adata, key)
     diagnosis = StoredDiagnosis(stored)
-    if not np.isscalar(gene):
+    if not pd.api.types.is_scalar(gene):
         raise ValueError("Name one gene, and call again for each other.")
     rows = np.flatnonzero(diagnosis.genes["gene"] == stored.tested[stored.among_tested(gene)[0]])
     if not len(rows):

@@ -9,6 +9,7 @@ from droprobust.pl._gene import gene
 from droprobust.pl._gene_rank_shift import gene_rank_shift
 from droprobust.pl._rank_shift import rank_shift
 from droprobust.pl._robustness_curve import robustness_curve
+from droprobust.pl._verdicts import verdicts
 from droprobust.pl._volcano import volcano
 
 __all__ = [
@@ -21,5 +22,6 @@ __all__ = [
     "gene_rank_shift",
     "rank_shift",
     "robustness_curve",
+    "verdicts",
     "volcano",
 ]

@@ -10,6 +10,7 @@ from droprobust import get
 from droprobust._input import parameters
 from droprobust.pl import _canvas as canvas
 from droprobust.pl import _text as text
+from droprobust.pl._audits import audited_key
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,9 +27,10 @@ def donor_influence(
 ) -> list[Axes]:
     """Draw which donors carry which results.
 
-    On the left are the genes whose significance each donor's removal erases or bestows. On the right, for the
-    most significant genes that one donor erases, is the share of the statistic left without each donor. The
-    numbers come from refits, or after ``verify=False`` from the linear prediction.
+    On the left are the genes whose significance each donor's removal erases or bestows, beside its number of
+    cells. On the right, for the most significant genes that one donor erases, is the share of the statistic
+    left without each donor. The numbers come from refits, or after ``verify=False`` from the linear
+    prediction.
 
     Parameters
     ----------
@@ -59,11 +61,15 @@ def donor_influence(
     """
     parameters.whole_number("n_genes", n_genes, 1)
     parameters.whole_number("n_levels", n_levels, 1)
+    key = audited_key(adata, key, drop_by)
     table, settings = get.donor_df(adata, drop_by, key=key), get.settings(adata, drop_by=drop_by, key=key)
     if not settings["robustness"]["verify"]:
         table = _predicted(table, settings["stat_cutoff"])
     tallies = table.groupby("level").agg(
-        erased=("erased", "sum"), bestowed=("bestowed", "sum"), n_refits=("stat_after", "count")
+        erased=("erased", "sum"),
+        bestowed=("bestowed", "sum"),
+        n_refits=("stat_after", "count"),
+        n_cells=("n_cells", "first"),
     )
     shown = tallies.sort_values(["erased", "bestowed"], ascending=False, kind="stable").head(n_levels)
     axes = canvas.panels(2, (4.8, 2.6 + 0.24 * len(shown)), width_ratios=[1, 2.4], sharey=True)
@@ -99,8 +105,19 @@ def _draw_tallies(axes: list[Axes], tallies: pd.DataFrame) -> None:
         handles.append(canvas.swatch(name, colour, marker="s"))
     for row in rows[tallies["n_refits"] == 0]:
         ax.text(0, row, " cannot be dropped", va="center", fontsize=canvas.SMALL)
+    for row, n_cells in enumerate(tallies["n_cells"]):
+        ax.text(
+            1,
+            row,
+            f"{n_cells:,} cells",
+            transform=ax.get_yaxis_transform(),
+            ha="right",
+            va="center",
+            fontsize=canvas.SMALL - 1,
+            color=canvas.GREY,
+        )
     ax.set_yticks(rows, [text.literal(text.wrapped(level, 28, 1)) for level in tallies.index])
-    ax.set(ylim=(len(rows) - 0.5, -0.5), xlim=(0, 1.05 * max(tallies[["erased", "bestowed"]].max().max(), 1)))
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlim=(0, 1.45 * max(tallies[["erased", "bestowed"]].max().max(), 1)))
     ax.locator_params(axis="x", integer=True, nbins=5)
     canvas.legend_below(axes, [*handles, canvas.swatch("erases this gene", "black", marker="x")])
 

@@ -73,13 +73,14 @@ def embedding(
     column, noun = INFLUENCES[parameters.choice("value", value, INFLUENCES)]
     settings, coordinates = get.settings(adata, key=key), _coordinates(adata, basis)
     ringed = None if cells is None else positions(adata.obs_names, cells, "obs")
-    handles = []
+    handles, scale = [], ""
     if gene is not None:
         fitted = get.cells_df(adata, gene, key=key)
         values = _spread(adata, fitted, fitted[column])
         limit = np.nanmax(np.abs(values)) or 1.0
         name = gene if isinstance(gene, str) else get.de_df(adata, key=key).index[gene]
         title = f"Influence on the {noun} of {name}"
+        scale = f"Fall in the {noun} without the cell"
         style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "edgecolor": canvas.GREY, "linewidths": 0.2}
     elif ringed is not None:
         fitted = get.cells_df(adata, key=key)
@@ -88,11 +89,12 @@ def embedding(
         style = {"cmap": _group_colours(), "vmin": 0, "vmax": 1, "colorbar_loc": None}
         handles = canvas.group_swatches(settings)
     else:
-        values = _n_flips(adata, key)
+        values = _n_flips(adata, settings["key"])
         title = f"Genes whose significance a cell flips alone ({text.basis(settings['robustness'])})"
+        scale = "Genes flipped"
         style = {"cmap": "viridis_r", "vmin": 0, "vmax": max(np.nanmax(values), 1)}
     panel = canvas.panel(ax, (5.2, 4.2))
-    _draw(panel, coordinates, basis, values, style)
+    _draw(panel, coordinates, basis, values, scale, style)
     if np.isnan(values).any():
         handles.append(canvas.swatch("not in the fit", canvas.PALE))
     if ringed is not None:
@@ -145,7 +147,7 @@ def _group_colours() -> Any:
 
 
 def _draw(
-    ax: Axes, coordinates: np.ndarray, basis: str, values: np.ndarray, style: Mapping[str, Any]
+    ax: Axes, coordinates: np.ndarray, basis: str, values: np.ndarray, scale: str, style: Mapping[str, Any]
 ) -> None:
     import scanpy as sc
 
@@ -168,3 +170,4 @@ def _draw(
     )
     for colour_bar in [*ax.child_axes, *(other for other in ax.figure.axes if other not in before)]:
         colour_bar.tick_params(labelsize=canvas.SMALL)
+        colour_bar.set_ylabel(scale, fontsize=canvas.NORMAL)

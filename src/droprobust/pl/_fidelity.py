@@ -10,6 +10,7 @@ from anndata import AnnData
 from droprobust import get
 from droprobust.pl import _canvas as canvas
 from droprobust.pl import _text as text
+from droprobust.pl._audits import audited_key
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,6 +74,7 @@ def fidelity(
     elif n_dropped is not None:
         raise ValueError("Pass `gene` or `n_dropped`, not both: a gene's path follows the set that flips it.")
     else:
+        key = audited_key(adata, key, drop_by)
         path = get.weight_path_df(adata, gene, outcome, drop_by=drop_by, key=key)
         audit = get.settings(adata, drop_by=drop_by, key=key)["robustness"]
         panel = canvas.panel(ax, (4.8, 3.6))

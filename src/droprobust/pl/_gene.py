@@ -1,17 +1,22 @@
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from droprobust import get
+from droprobust._messages import listed
 from droprobust.pl import _canvas as canvas
 from droprobust.pl import _text as text
+from droprobust.pl._audits import audited_key
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+MAX_NAMED_LEVELS = 40
 
 
 def gene(
@@ -37,7 +42,7 @@ def gene(
     outcome
         One outcome, or a pair's name for the one of the two that applies.
     drop_by
-        Mark the cells of this column's levels that flip it.
+        Draw each level of this column, such as each donor, by itself, and mark those that flip it.
     key
         The analysis.
     show
@@ -57,19 +62,33 @@ def gene(
     >>> counts.get_ylabel()
     'Count / size factor'
     """
+    key = audited_key(adata, key, drop_by)
     path = get.weight_path_df(adata, gene, outcome, n_steps=1, drop_by=drop_by, key=key)
-    cells, settings = get.cells_df(adata, gene, key=key), get.settings(adata, drop_by=drop_by, key=key)
+    cells, settings = (
+        get.cells_df(adata, gene, drop_by=drop_by, key=key),
+        get.settings(adata, drop_by=drop_by, key=key),
+    )
     cells = cells[cells["group"].isin([settings["reference"], settings["group"]])]
     end, marked = path.iloc[-1], np.zeros(len(cells), bool)
     if end["flip_found"]:
         dropped = get.cells_to_drop(adata, gene, outcome, drop_by=drop_by, as_positions=True, key=key)
         marked = np.isin(cells["cell_position"], dropped)
-    axes = canvas.panels(2, (3.2, 3.8), width_ratios=[3, 2])
-    _draw_counts(axes[0], cells, marked, (settings["reference"], settings["group"]))
+    groups, title = (
+        (settings["reference"], settings["group"]),
+        text.path_title(end, settings["robustness"], drop_by),
+    )
+    if drop_by is None:
+        axes = canvas.panels(2, (3.2, 3.8), width_ratios=[3, 2])
+        _draw_counts(axes[0], cells, marked, groups)
+    else:
+        axes = canvas.panels(2, (4.2, 3.8), width_ratios=[3, 1])
+        _draw_by_level(axes, cells, marked, settings)
+        dropped_levels = listed(sorted(set(cells["level"][marked])), 5)
+        title += f" ({dropped_levels})" if dropped_levels else ""
     canvas.label(axes[1], "", y=text.wrapped(text.effect_name(settings), 44))
     _draw_effect(axes[1], path if end["flip_found"] else path.head(1), settings["stat_cutoff"])
     canvas.label(axes[0], "", y="Normalised value" if "log_base" in settings else "Count / size factor")
-    canvas.headline(axes[0], text.path_title(end, settings["robustness"], drop_by))
+    canvas.headline(axes[0], title)
     canvas.finish(show)
     return axes
 
@@ -82,16 +101,57 @@ def _draw_counts(ax: Axes, cells: pd.DataFrame, marked: np.ndarray, groups: tupl
     ax.scatter(x[~marked], y[~marked], color=colours, alpha=0.7, **canvas.dots(len(cells)))
     size = 26 if marked.sum() <= 50 else 9
     ax.scatter(x[marked], y[marked], s=size, color="black", marker="x", linewidths=size / 22)
-    top = 1.3 * max(y.max(), 1)
-    ax.set_yscale("asinh", linear_width=1)
-    canvas.round_ticks(ax.yaxis, top, zero=True)
+    _scale_counts(ax, y)
     names = [
         f"{text.wrapped(name, 22)}\n{(y[side == at] > 0).sum():,} of {(side == at).sum():,} non-zero"
         + (f"\n× {marked[side == at].sum():,} to drop" if marked.any() else "")
         for at, name in enumerate(groups)
     ]
     ax.set_xticks([0, 1], [text.literal(name) for name in names])
-    ax.set(xlim=(-0.5, 1.5), ylim=(-0.1, top))
+    ax.set_xlim(-0.5, 1.5)
+
+
+def _draw_by_level(
+    axes: list[Axes], cells: pd.DataFrame, marked: np.ndarray, settings: Mapping[str, Any]
+) -> None:
+    """Give each level's cells of each group a column, with a bar at their mean."""
+    ax, y = axes[0], (cells["count"] / cells["size_factor"]).to_numpy()
+    side = (cells["group"] == settings["group"]).to_numpy().astype(int)
+    column, columns = pd.MultiIndex.from_arrays([side, cells["level"]]).factorize(sort=True)
+    sides, levels = (columns.get_level_values(at).to_numpy() for at in (0, 1))
+    place = np.arange(len(columns)) + 0.6 * sides
+    x = place[column] + np.random.default_rng(0).uniform(-0.33, 0.33, len(cells))
+    ax.scatter(
+        x[~marked],
+        y[~marked],
+        color=np.array(canvas.GROUP_COLOURS)[side[~marked]],
+        alpha=0.7,
+        **canvas.dots(len(cells)),
+    )
+    ax.scatter(x[marked], y[marked], s=9, color="black", marker="x", linewidths=0.4)
+    ax.hlines(
+        np.bincount(column, y) / np.bincount(column), place - 0.42, place + 0.42, color=canvas.VERMILION
+    )
+    _scale_counts(ax, y)
+    dropped = np.bincount(column, marked) > 0
+    named = dropped | (len(columns) <= MAX_NAMED_LEVELS)
+    ax.set_xticks(
+        place[named], [text.literal(text.wrapped(level, 16, 1)) for level in levels[named]], rotation=90
+    )
+    for name, is_dropped in zip(ax.get_xticklabels(), dropped[named], strict=True):
+        name.set_fontweight("bold" if is_dropped else "normal")
+    marks = [
+        canvas.swatch("mean", canvas.VERMILION, marker="_", markersize=9),
+        canvas.swatch("to drop", "black", marker="x"),
+    ]
+    canvas.legend_below(axes, [*canvas.group_swatches(settings), *marks[: 1 + marked.any()]])
+
+
+def _scale_counts(ax: Axes, y: np.ndarray) -> None:
+    top = 1.3 * max(y.max(), 1)
+    ax.set_yscale("asinh", linear_width=1)
+    canvas.round_ticks(ax.yaxis, top, zero=True)
+    ax.set_ylim(1.3 * min(y.min(), 0) - 0.1, top)
 
 
 def _draw_effect(ax: Axes, ends: pd.DataFrame, cutoff: float) -> None:
@@ -99,7 +159,7 @@ def _draw_effect(ax: Axes, ends: pd.DataFrame, cutoff: float) -> None:
     names = ["before", "after"][: len(ends)]
     ax.errorbar(range(len(ends)), ends["log2fc"], cutoff * ends["se"], fmt="o", color=canvas.DARK, capsize=3)
     ax.axhline(0, color=canvas.GREY, linewidth=0.7)
-    if outcome.endswith("threshold"):
+    if outcome.endswith(("threshold", "effect")):
         ax.axhline(bound, **canvas.GUIDE)
     if outcome.endswith("significance"):
         names = [

@@ -1,14 +1,17 @@
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from droprobust import get
+from droprobust._input import parameters
 from droprobust.pl import _canvas as canvas
 from droprobust.pl import _text as text
+from droprobust.pl._audits import audited_key
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +24,7 @@ STYLES = {
     "erase_significance": (canvas.VERMILION, "-", "o"),
     "bestow_significance": (canvas.BLUE, "-", "D"),
     "flip_sign_with_significance": (canvas.PURPLE, ":", "X"),
+    "halve_effect": (canvas.DARK, "--", "P"),
 }
 
 
@@ -29,22 +33,27 @@ def robustness_curve(
     outcome: str | Iterable[str] | None = None,
     *,
     drop_by: str | None = None,
+    twin: bool = True,
     key: str = "dr",
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes:
     """Draw the share of results that flip, against the number of cells dropped.
 
-    Each gene is flipped by its own cells: no single set flips them all.
+    Each gene is flipped by its own cells: no single set flips them all. Where only one donor or cell was
+    dropped, the shares are drawn as bars.
 
     Parameters
     ----------
     adata
-        An AnnData audited by :func:`droprobust.tl.drop_robustness`.
+        An AnnData audited by :func:`droprobust.tl.drop_robustness` or :func:`droprobust.tl.diagnose`.
     outcome
         One outcome, a pair's name or a list; by default all that were audited.
     drop_by
         Show the results for this column's levels and not for cells.
+    twin
+        After :func:`droprobust.tl.diagnose`, also draw what clean data gives, for the outcomes that it
+        checked.
     key
         The analysis.
     ax
@@ -65,32 +74,114 @@ def robustness_curve(
     >>> len(dr.pl.robustness_curve(adata, "flip_significance", show=False).lines)
     2
     """
+    key = audited_key(adata, key, drop_by)
     table = get.robustness_df(adata, outcome, drop_by=drop_by, key=key)
-    audit = get.settings(adata, drop_by=drop_by, key=key)["robustness"]
-    panel, budget, basis = canvas.panel(ax, (7, 3.6)), audit["budget"], text.basis(audit)
-    sizes, curves = np.arange(1, budget + 1), []
-    for name, (colour, dashes, marker) in STYLES.items():
-        counts = np.sort(table.loc[table["outcome"] == name, f"n_{basis}"])
-        if len(counts):
-            curves += panel.step(
-                sizes,
-                100 * np.searchsorted(counts, sizes, side="right") / len(counts),
-                where="post",
-                color=colour,
-                linestyle=dashes,
-                linewidth=1.6,
-                marker=marker if budget <= 10 else "",
-                fillstyle="none",
-                label=f"{text.outcome_title(name)} ({len(counts):,})",
-            )
-    panel.set_xscale("log")
-    canvas.round_ticks(panel.xaxis, budget)
-    panel.set(xlim=(0.9, 1.1 * budget), ylim=(-2, 102))
-    x = f"Dropped, out of {text.counted(audit['n_units'], drop_by)}"
-    canvas.label(panel, f"Results that flip ({basis})", x, "Share of genes (%)")
+    settings = get.settings(adata, drop_by=drop_by, key=key)
+    audit, basis = settings["robustness"], text.basis(settings["robustness"])
+    counts = {
+        name: own[f"n_{basis}"].to_numpy() for name in STYLES if len(own := table[table["outcome"] == name])
+    }
+    clean = (
+        _of_twin(adata, settings, table, drop_by)
+        if parameters.flag("twin", twin) and "diagnosis" in settings
+        else {}
+    )
+    panel = canvas.panel(ax, (7, 3.6))
     if table.empty:
         canvas.say(panel, "The outcome applies to no gene.")
-    place = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if ax is None else {"loc": "best"}
-    canvas.legend(panel, curves, title="Outcome (genes it applies to)", alignment="left", **place)
+    elif audit["budget"] == 1:
+        _draw_bars(panel, counts, clean)
+        canvas.label(
+            panel,
+            f"Results that flip without {text.counted(1, drop_by)} of {audit['n_units']:,} ({basis})",
+            "Share of genes (%)",
+        )
+    else:
+        place = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if ax is None else {"loc": "best"}
+        canvas.legend(
+            panel,
+            _draw_curves(panel, counts, clean, audit["budget"]),
+            title="Outcome (genes it applies to)",
+            alignment="left",
+            **place,
+        )
+        canvas.label(
+            panel,
+            f"Results that flip ({basis})",
+            f"Dropped, out of {text.counted(audit['n_units'], drop_by)}",
+            "Share of genes (%)",
+        )
     canvas.finish(show, ax)
     return panel
+
+
+def _shares(counts: np.ndarray, budget: int) -> np.ndarray:
+    return 100 * np.searchsorted(np.sort(counts), np.arange(1, budget + 1), side="right") / len(counts)
+
+
+def _of_twin(
+    adata: AnnData, settings: Mapping[str, Any], table: pd.DataFrame, drop_by: str | None
+) -> dict[str, np.ndarray]:
+    """Return the twin's shares, for the outcomes that were audited for the same genes as its own."""
+    diagnosis, key = settings["diagnosis"], settings["key"]
+    if drop_by is not None:
+        shares = get.baseline_df(adata, key=key).set_index("check")["share_twin"].dropna()
+        known = drop_by == diagnosis.get("donor") and "erased by one donor" in shares
+        return {"erase_significance": 100 * shares[["erased by one donor"]].to_numpy()} if known else {}
+    significant = set(get.verdict_df(adata, key=key)["gene_position"])
+    return {
+        str(name): _shares(own["n_verified"].to_numpy(), diagnosis["budget"])
+        for name, own in get.twin_df(adata, key=key).groupby("outcome")
+        if set(table["gene_position"][table["outcome"] == name]) <= significant
+    }
+
+
+def _draw_curves(
+    ax: Axes, counts: dict[str, np.ndarray], clean: dict[str, np.ndarray], budget: int
+) -> list[Any]:
+    curves: list[Any] = []
+    for name, own in counts.items():
+        colour, dashes, marker = STYLES[name]
+        style: dict[str, Any] = {
+            "where": "post",
+            "color": colour,
+            "marker": marker if budget <= 10 else "",
+            "fillstyle": "none",
+        }
+        title = text.outcome_title(name)
+        curves += ax.step(
+            np.arange(1, budget + 1),
+            _shares(own, budget),
+            linestyle=dashes,
+            linewidth=1.6,
+            label=f"{title} ({len(own):,})",
+            **style,
+        )
+        if name in clean:
+            shares = clean[name][:budget]
+            curves += ax.step(
+                np.arange(1, len(shares) + 1),
+                shares,
+                linewidth=4,
+                alpha=0.25,
+                label="the same in clean data",
+                **style,
+            )
+    ax.set_xscale("log")
+    canvas.round_ticks(ax.xaxis, budget)
+    ax.set(xlim=(0.9, 1.1 * budget), ylim=(-2, 102))
+    return curves
+
+
+def _draw_bars(ax: Axes, counts: dict[str, np.ndarray], clean: dict[str, np.ndarray]) -> None:
+    bars = []
+    for name, own in counts.items():
+        bars.append((f"{text.outcome_title(name)} ({len(own):,})", _shares(own, 1)[0], STYLES[name][0]))
+        if name in clean:
+            bars.append(("the same in clean data", clean[name][0], canvas.PALE))
+    names, shares, colours = zip(*bars, strict=True)
+    ax.bar_label(
+        ax.barh(range(len(bars)), shares, 0.7, color=colours), fmt="{:.0f}%", padding=2, fontsize=canvas.SMALL
+    )
+    ax.set_yticks(range(len(bars)), names)
+    ax.set(xlim=(0, 108), ylim=(max(len(bars), 4) - 0.4, -0.6))

@@ -12,14 +12,14 @@ from droprobust._input import parameters
 from droprobust._messages import unknown
 from droprobust.pl import _canvas as canvas
 from droprobust.pl import _text as text
+from droprobust.pl._audits import FLAGS, audited_key
+from droprobust.pl._labels import label_points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 ORDERS = ("fragile_on_top", "fragile_below")
-# The least distance between two labels, as a share of the panel's height.
-LABEL_GAP = 0.05
 
 
 def volcano(
@@ -41,11 +41,12 @@ def volcano(
     Parameters
     ----------
     adata
-        An AnnData audited by :func:`droprobust.tl.drop_robustness`.
+        An AnnData audited by :func:`droprobust.tl.drop_robustness` or :func:`droprobust.tl.diagnose`.
     outcome
         One outcome or a pair's name. ``None`` or ``"all"`` draws a panel for each that was audited.
     labels
-        The genes to name, or how many: those that the fewest cells flip, most significant first.
+        The genes to name, or how many. After :func:`droprobust.tl.diagnose` those are the flagged genes, and
+        otherwise those that the fewest cells flip.
     order
         ``"fragile_on_top"`` or ``"fragile_below"``: which genes show where points overlap.
     drop_by
@@ -71,6 +72,7 @@ def volcano(
     'Flip significance (verified)'
     """
     parameters.choice("order", order, ORDERS)
+    key = audited_key(adata, key, drop_by)
     every = outcome is None or outcome == "all"
     if every and ax is not None:
         raise ValueError("All outcomes need a panel each. Name one `outcome`, or leave `ax` out.")
@@ -78,24 +80,39 @@ def volcano(
     tables = [get.volcano_df(adata, name, drop_by=drop_by, key=key) for name in outcomes]
     asked = [labels] if isinstance(labels, str) else labels
     wanted = list(asked) if isinstance(asked, Iterable) else parameters.whole_number("labels", asked)
-    named = [_to_label(table, wanted) for table in tables]
     settings = get.settings(adata, drop_by=drop_by, key=key)
-    axes = canvas.panels(len(tables), (3.8, 3.5), 3) if every else [canvas.panel(ax, (5.6, 4.5))]
+    flagged = None
+    if "diagnosis" in settings:
+        verdicts = get.verdict_df(adata, key=settings["key"])
+        flagged = verdicts["gene_position"][verdicts["verdict"].isin(FLAGS)]
+    named = [_to_label(table, wanted, flagged) for table in tables]
+    axes = (
+        canvas.panels(len(tables), (3.8, 3.5) if len(tables) > 1 else (5.6, 4.5), 3)
+        if every
+        else [canvas.panel(ax, (5.6, 4.5))]
+    )
     for panel, name, table, genes in zip(axes, outcomes, tables, named, strict=True):
         points = _draw_genes(panel, table, settings["robustness"]["budget"], order)
         _draw_frame(panel, table, name, settings)
-        _draw_labels(panel, genes)
+        label_points(
+            panel,
+            genes.index.tolist(),
+            genes[["log2fc", "neg_log10_pval"]].to_numpy(),
+            (genes["log2fc"] < 0).to_numpy(),
+        )
     _explain(axes, points, tables, settings["robustness"], drop_by, own_figure=ax is None)
     canvas.finish(show, ax)
     return axes if every else axes[0]
 
 
-def _to_label(table: pd.DataFrame, labels: int | list[str]) -> pd.DataFrame:
+def _to_label(table: pd.DataFrame, labels: int | list[str], flagged: pd.Series | None) -> pd.DataFrame:
     if isinstance(labels, list):
         for name in labels:
             if name not in table.index:
                 raise ValueError(unknown("or untested gene", name, table.index))
         return table[table.index.isin(labels)]
+    if flagged is not None:
+        return table.iloc[pd.Index(table["gene_position"]).get_indexer(flagged.head(labels))]
     flipped = table[np.isfinite(table["n_to_flip"])]
     return flipped.sort_values(["n_to_flip", "neg_log10_pval"], ascending=[True, False]).head(labels)
 
@@ -123,42 +140,12 @@ def _draw_frame(ax: Axes, table: pd.DataFrame, outcome: str, settings: Mapping[s
     for position in lines + ([-size, size] if size else []):
         ax.axvline(position, **canvas.GUIDE)
     low, high = min(table["log2fc"].min(), -size, -0.1), max(table["log2fc"].max(), size, 0.1)
-    margin, top = 0.15 * (high - low), max(table["neg_log10_pval"].max(), cutoff)
+    margin, top = 0.06 * (high - low), max(table["neg_log10_pval"].max(), cutoff)
     ax.set_yscale("asinh", linear_width=2)
     canvas.round_ticks(ax.yaxis, 1.25 * top, zero=True)
     ax.set(xlim=(low - margin, high + margin), ylim=(-0.15, 1.25 * top))
     title = f"{text.outcome_title(outcome)} ({text.basis(audit)})"
     canvas.label(ax, title, text.effect_name(settings), "−log₁₀ p")
-
-
-def _draw_labels(ax: Axes, genes: pd.DataFrame) -> None:
-    """Name genes at the nearer edge, where a volcano is empty, with lines to their points."""
-    for edge, align, side in (0.01, "left", genes["log2fc"] < 0), (0.99, "right", genes["log2fc"] >= 0):
-        own = genes[side].sort_values("neg_log10_pval")
-        points = own[["log2fc", "neg_log10_pval"]].to_numpy()
-        ax.plot(*points.T, "o", markersize=4, fillstyle="none", color="black", markeredgewidth=0.6)
-        heights = (ax.transScale + ax.transLimits).transform(points)[:, 1]
-        offsets = min(LABEL_GAP, 0.9 / max(len(own), 1)) * np.arange(len(own))
-        spread = np.maximum.accumulate(np.maximum(heights, 0.03) - offsets)
-        spread = np.minimum(spread, 0.97 - offsets.max(initial=0)) + offsets
-        for name, point, height in zip(own.index, points, spread, strict=True):
-            ax.annotate(
-                text.literal(name),
-                tuple(point),
-                (edge, height),
-                textcoords="axes fraction",
-                ha=align,
-                va="center",
-                fontsize=canvas.SMALL - 1,
-                bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.8},
-                arrowprops={
-                    "arrowstyle": "-",
-                    "lw": 0.4,
-                    "shrinkA": 0,
-                    "shrinkB": 1,
-                    "relpos": (1 - edge, 0.5),
-                },
-            )
 
 
 def _explain(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from droprobust._model.arrays import ranges, take
@@ -14,7 +15,7 @@ from droprobust._model.glm.special import digamma_rise
 
 COUNTS_AT_ONCE = 16
 # Whole counts up to here are tallied without sorting.
-MAX_TALLIED = 4096
+MAX_TALLIED = 2048
 
 
 class CountTable(NamedTuple):
@@ -36,9 +37,15 @@ class CountTable(NamedTuple):
                 np.bincount(gene, minlength=n_genes),
             )
         else:
-            rows = np.split(data, counts.indptr[1:-1])
-            distinct = [np.column_stack(np.unique(row, return_counts=True)) for row in rows]
-            pairs, length = np.concatenate(distinct), np.array([len(own) for own in distinct])
+            codes, values = pd.factorize(data, sort=True)
+            tally = sparse.csr_array(
+                (np.ones(len(data)), codes, counts.indptr.copy()), (n_genes, len(values))
+            )
+            tally.sum_duplicates()
+            pairs, length = (
+                np.column_stack([values[tally.indices], tally.data]),
+                np.diff(tally.indptr).astype(int),
+            )
         entries = np.zeros((n_genes, length.max(initial=0), 2))
         entries.reshape(-1, 2)[ranges(entries.shape[1] * np.arange(n_genes), length)] = pairs
         return cls(entries, length)

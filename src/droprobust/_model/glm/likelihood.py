@@ -20,7 +20,7 @@ RIDGE = 1e-6
 # A dropped row can be extrapolated anywhere, and 0 · inf is not 0.
 MAX_LOG_MEAN = 200.0
 # Up to here, stored products of columns beat a matrix product.
-MAX_COLUMNS_FOR_PRODUCTS = 6
+MAX_COLUMNS_FOR_PRODUCTS = 12
 
 
 class Design(NamedTuple):

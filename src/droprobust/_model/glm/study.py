@@ -54,6 +54,11 @@ class Study:
     def basis(self) -> Basis:
         return find_basis(self.design)
 
+    @property
+    def constant(self) -> np.ndarray:
+        """The whitened coefficients whose linear predictor is 1 in every row."""
+        return self.basis.whiten(self.design.mean(axis=0))
+
     @cached_property
     def row_exposure(self) -> np.ndarray:
         return np.bincount(self.row_of_cell, self.exposure)
@@ -122,7 +127,7 @@ class Study:
             layout=layout(exposure, log_exposure, real, pseudocells, shares, self.normed, size_function),
             tallies=pad(np.vstack([sides, leverage]), length),
             arms=pad(arms.astype(float), length),
-            constant=self.basis.whiten(self.design.mean(axis=0)),
+            constant=self.constant,
             surplus=None if nodes is None else nodes.surplus,
             test=self.test,
         )

@@ -1,0 +1,266 @@
+"""One comparison's diagnosis, in sentences."""
+
+from collections.abc import Iterator, Sequence, Sized
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from droprobust._diagnosis.verdicts import DONOR_VERDICTS
+from droprobust._messages import counted, listed, sentence
+from droprobust._store.diagnosis import StoredDiagnosis
+from droprobust._store.gene_sets import StoredGeneSets
+from droprobust._store.stored import Stored
+from droprobust.get._baselines import baselines_of
+from droprobust.get._suspects import suspects_of
+from droprobust.get._verdicts import NOT_AUDITED, verdicts_of
+
+# Clean data flags up to these shares of its significant genes.
+USUAL_FEW_CELLS, USUAL_BY_DONORS = 0.005, 0.02
+# One gene stands out by itself where it needs less than this share of the expected cells.
+STRIKING = 1 / 6
+# Calls among cells far outnumber those across donors by this factor, and by at least so many.
+INFLATION, LEAST_EXCESS = 3, 10
+# With fewer donors in a group, little can be said of new ones.
+ENOUGH_DONORS = 3
+DONORS_UNCHECKED = "donors were not checked, so name their column with `donor=` if there are several"
+NO_COUNTS = "no raw counts were found to simulate clean data from, so genes were compared with one another"
+CAVEAT = "A verdict says what carries a result, not that it is false; `dr.get.verdict_df` has each gene's."
+
+
+class Findings:
+    """What stands out in a comparison."""
+
+    def __init__(self, stored: Stored) -> None:
+        self.stored, self.diagnosis = stored, StoredDiagnosis(stored)
+        self.facts, self.genes = self.diagnosis.settings, verdicts_of(stored)
+        self.few_cells, self.one_donor, self.not_across, self.donor_genes = (
+            self.genes[self.genes["verdict"].isin(names)]
+            for names in (["few_cells"], DONOR_VERDICTS[:1], DONOR_VERDICTS[1:], DONOR_VERDICTS)
+        )
+        self.gene_sets = StoredGeneSets.find(stored, None)
+
+    @property
+    def inflated(self) -> bool:
+        across = self.facts.get("n_across_donors", np.inf)
+        return len(self.genes) >= max(INFLATION * across, across + LEAST_EXCESS) and self._donors_matter
+
+    @property
+    def _donors_matter(self) -> bool:
+        return len(self.donor_genes) > max(USUAL_BY_DONORS * len(self.genes), 1) or 0 < len(
+            self.genes
+        ) == len(self.donor_genes)
+
+    @property
+    def _cells_matter(self) -> bool:
+        own = self.few_cells
+        striking = any(
+            (own[f"n_{name}"] <= STRIKING * own[f"expected_{name}"]).any() for name in ("erase", "halve")
+        )
+        return striking or len(own) > USUAL_FEW_CELLS * len(self.genes)
+
+    @property
+    def stands_out(self) -> bool:
+        return self._cells_matter or self._donors_matter
+
+    @property
+    def urgency(self) -> tuple[bool, int]:
+        return self.inflated, len(self.few_cells) + len(self.donor_genes)
+
+    @property
+    def few_donors(self) -> bool:
+        return "donor" in self.facts and (
+            "n_across_donors" not in self.facts or self._fewest_donors < ENOUGH_DONORS
+        )
+
+    @property
+    def _fewest_donors(self) -> int:
+        return min(self.facts["n_donors_group"], self.facts["n_donors_reference"])
+
+    @property
+    def general_limits(self) -> list[str]:
+        return [DONORS_UNCHECKED] * ("donor" not in self.facts) + [NO_COUNTS] * (not self.facts["has_counts"])
+
+    @staticmethod
+    def joined(clauses: Sequence[str]) -> str:
+        return sentence("; ".join(clauses)) + "."
+
+    def sentences(self, notes: Sequence[str] = ()) -> list[str]:
+        limits = [*self._own_limits(), *self.general_limits, *notes]
+        if not self.stands_out:
+            return [self.joined([self._all_is_usual(), *limits]), *self._of_gene_sets()]
+        parts = (
+            self._inflation,
+            self._of_few_cells,
+            self._of_one_donor,
+            self._across_donors,
+            self._baseline,
+            self._of_gene_sets,
+        )
+        return [
+            *(line for part in parts for line in part()),
+            *([self.joined(limits)] if limits else []),
+            CAVEAT,
+        ]
+
+    def headline(self) -> str:
+        """Sum it up in a clause."""
+        clauses = []
+        if len(own := self.few_cells):
+            cell = suspects_of(self.stored).index[0]
+            clauses.append(f"{_rest(own)} on a few cells ({listed(own['gene'], 2)}; chiefly {cell})")
+        if len(own := self.one_donor):
+            donor = own["worst_donor"].value_counts().index[0]
+            clauses.append(f"{_rest(own)} on one donor ({listed(own['gene'], 2)}; chiefly {donor})")
+        if len(own := self.not_across):
+            clauses.append(
+                f"{len(own):,} {_verb(own, 'fails', 'fail')} across donors ({listed(own['gene'], 2)})"
+            )
+        return f"of {counted(len(self.genes), 'gene')}, {listed(clauses)}"
+
+    def _all_is_usual(self) -> str:
+        if self.genes.empty:
+            return "no gene is significant, so there is no result to question"
+        like = "as in clean data" if self.facts["has_twin"] else "as p-values suggest"
+        genes = f"{counted(len(self.genes), 'significant gene')} {_verb(self.genes, 'is', 'are')}"
+        usual = f"nothing stands out: the {genes} about as fragile {like}"
+        if len(flagged := pd.concat([self.few_cells, self.donor_genes])):
+            return f"{usual}, and chance can explain the {len(flagged):,} flagged ({_named(flagged)})"
+        return f"{usual}, and none rests on one donor" if "worst_donor" in self.diagnosis.genes else usual
+
+    def _own_limits(self) -> Iterator[str]:
+        if self.few_donors:
+            sizes = (
+                f"{counted(self.facts['n_donors_group'], 'donor')} against {self.facts['n_donors_reference']}"
+            )
+            if "n_across_donors" in self.facts:
+                yield (
+                    f"with only {sizes}, the checks on donors are weak, and whether a gene holds in new "
+                    "ones cannot be judged"
+                )
+            else:
+                yield f"with {sizes}, whether a gene holds across donors cannot be judged"
+        if len(left_out := self.genes[self.genes["verdict"] == NOT_AUDITED]):
+            yield f"{counted(len(left_out), 'significant gene')} could not be audited ({_named(left_out)})"
+        if len(self.diagnosis.genes) and self.genes["expected_erase"].isna().all():
+            yield "there were too few significant genes to say how many cells to expect"
+
+    def _shuffled(self) -> list[str]:
+        if not (counts := self.facts.get("n_shuffled")):
+            return []
+        how = (
+            "swapping the labels within donors"
+            if self.facts["paired"]
+            else "shuffling the labels among donors"
+        )
+        return [f"{how} gives about {counted(round(np.median(counts)), 'significant gene')}"]
+
+    def _inflation(self) -> Iterator[str]:
+        if self.inflated:
+            across = f"only {n:,}" if (n := self.facts["n_across_donors"]) else "none"
+            found = (
+                f"{len(self.genes):,} genes are significant among cells but {across} with donors as the "
+                "replicates"
+            )
+            advice = (
+                "base claims about new donors on a pseudobulk test, with "
+                f"`pseudobulk={self.facts['donor']!r}`"
+            )
+            yield f"{', and '.join([found, *self._shuffled()])}, so {advice}."
+
+    def _of_few_cells(self) -> Iterator[str]:
+        if not len(own := self.few_cells):
+            return
+        noun, first = self.stored.noun, suspects_of(self.stored).head(3)
+        others = "clean data would need" if self.facts["has_twin"] else "like genes here need"
+        yield (
+            f"Of {counted(len(self.genes), 'significant gene')}, {_rest(own)} on far fewer {noun}s than "
+            f"{others}, {_named(own)}."
+        )
+        most = listed(f"{cell} ({counted(n, 'gene')})" for cell, n in first["n_genes"].items())
+        shared = f", and the suspects {traits}" if (traits := self._shared()) else ""
+        advice = (
+            "check whether they are doublets or of another type" if noun == "cell" else "check their quality"
+        )
+        yield (
+            f"The most suspect {noun}{_verb(first, ' is', 's are')} {most}{shared}: list them with "
+            f"`dr.get.suspect_cells`, {advice}, and see the result without them with `dr.tl.refit`."
+        )
+
+    def _shared(self) -> str:
+        traits, clauses = self.diagnosis.table("traits"), []
+        for row in traits[traits["level"] == ""].head(1).itertuples():
+            way = "higher" if row.in_set > row.in_rest else "lower"
+            clauses.append(
+                f"have {way} {row.column} (a median of {_number(row.in_set)} against {_number(row.in_rest)})"
+            )
+        for row in traits[(traits["level"] != "") & (traits["in_set"] >= 0.5)].head(2).itertuples():
+            clauses.append(f"{'all' if row.in_set == 1 else 'mostly'} have {row.column} = {row.level}")
+        return listed(clauses)
+
+    def _of_one_donor(self) -> Iterator[str]:
+        if not len(genes := self.one_donor):
+            return
+        donors = genes["worst_donor"].value_counts()
+        own = genes[genes["worst_donor"] == donors.index[0]]
+        loses = _verb(
+            genes,
+            "loses its significance and half its effect",
+            "lose their significance and half their effect",
+        )
+        which = f"donor {donors.index[0]} ({_named(own)})"
+        if len(donors) > 1:
+            which = f"one donor, most often {donors.index[0]} ({counted(len(own), 'gene')}, {_named(own)})"
+        yield f"{counted(len(genes), 'gene')} {loses} without {which}: check what sets that donor apart."
+
+    def _across_donors(self) -> Iterator[str]:
+        if len(own := self.not_across):
+            more = "Another " if len(self.one_donor) or len(self.few_cells) else ""
+            yield (
+                f"{more}{counted(len(own), 'gene')}, {_named(own)}, {_verb(own, 'does', 'do')} not hold "
+                "with donors as the replicates (p > 0.05), and so may describe these donors only."
+            )
+
+    def _baseline(self) -> Iterator[str]:
+        rows, clauses = baselines_of(self.stored).dropna(subset="share_twin"), []
+        shares = [
+            (
+                row.check.removeprefix("erased by ").replace("cell", self.stored.noun),
+                row.share,
+                row.share_twin,
+            )
+            for row in rows.itertuples()
+        ]
+        if shares:
+            first = "{} can erase {:.0%} of the genes here and {:.0%} in a clean simulation".format(
+                *shares[0]
+            )
+            rest = ("{} {:.0%} against {:.0%}".format(*own) for own in shares[1:])
+            clauses.append(f"clean data is fragile too: {', '.join([first, *rest])}")
+        clauses += [] if self.inflated else self._shuffled()
+        if clauses:
+            yield self.joined(clauses)
+
+    @cached_property
+    def weakest_gene_set(self) -> tuple[float, str] | None:
+        """The fewest cells that make a significant top set not significant, and a clause that says so."""
+        return None
+
+    def _of_gene_sets(self) -> list[str]:
+        return []
+
+
+def _verb(subjects: Sized, one: str, many: str) -> str:
+    return one if len(subjects) == 1 else many
+
+
+def _rest(genes: pd.DataFrame) -> str:
+    return f"{len(genes):,} {_verb(genes, 'rests', 'rest')}"
+
+
+def _named(genes: pd.DataFrame) -> str:
+    return f"{'such as' if len(genes) > 4 else 'namely'} {listed(genes['gene'], 4)}"
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.2g}"

@@ -1,0 +1,70 @@
+"""Name points in a column at a panel's edge, so that no line to a point crosses a name."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from droprobust.pl import _canvas as canvas
+from droprobust.pl import _text as text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# As shares of the panel: the least distance between two names, and the most width that a column may take.
+GAP, WIDEST = 0.05, 0.3
+FONT_SIZE = canvas.SMALL - 1
+LONGEST = 22
+
+
+def label_points(ax: Axes, names: Sequence[str], points: np.ndarray, on_left: np.ndarray) -> None:
+    """Widen the panel to make room for the names, and draw them."""
+    names = [text.wrapped(str(name), LONGEST, 1) for name in names]
+    # The panel's share of its figure is not settled yet, so its width is taken on the low side.
+    panel_points = 0.85 * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 72
+    lengths = np.array([len(name) for name in names], int)
+    left, right = (
+        min(0.02 + 0.68 * FONT_SIZE * lengths[side].max() / panel_points, WIDEST) if side.any() else 0.0
+        for side in (on_left, ~on_left)
+    )
+    stretch = np.array([[-left, 0], [1 - left, 0]]) / (1 - left - right)
+    ax.set_xlim(*(ax.transScale + ax.transLimits).inverted().transform(stretch)[:, 0])
+
+    ax.plot(
+        *points.T,
+        "o",
+        markersize=4,
+        fillstyle="none",
+        color="black",
+        markeredgewidth=0.6,
+        scalex=False,
+        scaley=False,
+    )
+    heights = (ax.transScale + ax.transLimits).transform(points)[:, 1]
+    for edge, align, side in (left, "right", on_left), (1 - right, "left", ~on_left):
+        own = np.flatnonzero(side)[np.argsort(heights[side], kind="stable")]
+        offsets = min(GAP, 0.9 / max(len(own), 1)) * np.arange(len(own))
+        spread = np.maximum.accumulate(np.maximum(heights[own], 0.03) - offsets)
+        spread = np.minimum(spread, 0.97 - offsets.max(initial=0)) + offsets
+        line = {
+            "arrowstyle": "-",
+            "lw": 0.4,
+            "shrinkA": 1,
+            "shrinkB": 2,
+            "patchA": None,
+            "relpos": (float(align == "right"), 0.5),
+        }
+        for index, height in zip(own, spread, strict=True):
+            ax.annotate(
+                text.literal(names[index]),
+                tuple(points[index]),
+                (edge, height),
+                textcoords="axes fraction",
+                ha=align,
+                va="center",
+                fontsize=FONT_SIZE,
+                bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5},
+                arrowprops=line,
+            )
