@@ -37,7 +37,9 @@ def gene_sets(counts):
 
 @pytest.fixture(scope="package")
 def adata(counts, gene_sets):
-    return audit(counts.copy(), gene_sets)
+    adata = audit(counts.copy(), gene_sets)
+    dr.tl.diagnose(adata, donor="donor")
+    return adata
 
 
 @pytest.fixture(scope="package")

@@ -112,8 +112,18 @@ def test_gene_marks_the_cells_to_drop_and_shows_both_effects(adata, drop_by):
         dr.get.cells_to_drop(adata, gene, "flip_sign", drop_by=drop_by),
     )
     expected = np.column_stack([cells["group"] == "$b^$", cells["count"] / cells["size_factor"]])
-    for points, marked in zip(counts.collections, [False, True], strict=True):
+    columns = pd.Series(
+        counts.get_xticks(), [name.get_text().replace(r"\$", "$") for name in counts.get_xticklabels()]
+    )
+    for points, marked in zip(counts.collections[:2], [False, True], strict=True):
         x, y = points.get_offsets().T
+        if drop_by is not None:
+            nearest = np.abs(x[:, None] - columns.to_numpy()).argmin(axis=1)
+            assert (
+                columns.index[nearest].tolist()
+                == adata.obs["donor"][cells.index.isin(dropped) == marked].tolist()
+            )
+            x = nearest // 8
         assert_allclose(np.column_stack([x.round(), y]), expected[cells.index.isin(dropped) == marked])
     fits = pd.DataFrame([dr.get.de_df(adata).loc[gene], dr.tl.refit(adata, dropped).loc[gene]])
     assert_allclose(effect.lines[0].get_ydata().astype(float), fits["log2fc"], atol=1e-6)

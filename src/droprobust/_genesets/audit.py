@@ -5,16 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from droprobust._blocks.machine import single_threaded_blas
 from droprobust._dropping.limits import enumerable_size
 from droprobust._genesets.contest import Contest, Trial
-from droprobust._genesets.enrichment import Standings
-from droprobust._genesets.greedy import WEIGHTINGS, greedy_choice
-from droprobust._genesets.linear import linearise
+from droprobust._genesets.enrichment import Collection, Enrichment, Forecast, Standings
+from droprobust._genesets.greedy import WEIGHTINGS
+from droprobust._genesets.gsea import Gsea
 from droprobust._genesets.margin import displace_most
-from droprobust._genesets.ousting import oust_each
+from droprobust._genesets.ousting import lower_each
+from droprobust._genesets.over_representation import OverRepresentation, TargetForecast
+from droprobust._genesets.refits import as_units
+from droprobust._genesets.ulm import Ulm
 
 METHODS = ("margin", *WEIGHTINGS)
+ENRICHMENTS: dict[str, type[Enrichment]] = {"ora": OverRepresentation, "ulm": Ulm, "gsea": Gsea}
+N_RANDOM_DRAWS = 5
+# A newcomer to the top is a near-duplicate of a set that left if over this share of its genes are in that
+# set.
+MOSTLY = 0.5
 
 
 class Displacement(NamedTuple):
@@ -24,14 +31,24 @@ class Displacement(NamedTuple):
     standings: Standings
     n_displaced: float
     n_predicted: float
+    n_random: float
+    duplicate_of: np.ndarray  # for each newcomer that is one, the set that left; otherwise −1
 
 
-class Verdict(NamedTuple):
+class Erasure(NamedTuple):
+    """The fewest units found to make a top set not significant."""
+
+    trial: Trial
+    moved_genes: np.ndarray
+
+
+class SetAudit(NamedTuple):
     """One direction's results."""
 
     status: str
     by_budget: list[Displacement]
-    by_set: list[Trial | None]  # the smallest trial that ousts each top set
+    oustings: list[Trial | None]  # an entry a top set, as in the next
+    erasures: list[Erasure | None]
     enumerated: int  # every set of units up to this size was refitted
 
 
@@ -43,42 +60,88 @@ def audit_top_sets(
     *,
     by_column: bool,
     on_progress: Callable[[], object],
-) -> Verdict:
-    status = contest.status()
+) -> SetAudit:
+    status, refitter, enumerated = contest.status(), contest.refitter, 0
     if status == "no_targets":
-        return Verdict(
-            status, [Displacement(contest.best(0), contest.base, np.nan, np.nan) for _ in budgets], [], 0
+        nothing = Displacement(
+            contest.best(0), contest.base, np.nan, np.nan, np.nan, np.full(len(contest.order), -1)
         )
-    refitter, enumerated = contest.refitter, 0
+        return SetAudit(status, [nothing] * len(budgets), [], [], 0)
     if by_column or method == "margin":
         enumerated = max(enumerable_size(refitter.analysis, budgets[-1]), int(by_column))
     for size in range(1, enumerated + 1):
-        contest.verify(refitter.every_set(size))
+        contest.verify(refitter.every_set(size), thorough=True)
 
-    linear = linearise(refitter, contest.gates)
-    with single_threaded_blas():
-        for k in budgets:
-            if k > enumerated and method == "margin":
-                displace_most(
-                    contest, linear.within(k), k, np.random.default_rng([seed, k, contest.gates.sign + 1])
-                )
-            elif k > enumerated:
-                contest.verify([greedy_choice(contest, linear.within(k), k, method)[0]])
-            on_progress()
-        if method == "margin" and enumerated < budgets[-1]:
-            oust_each(contest, linear, enumerated + 1)
+    forecast = contest.enrichment.forecast(contest.contenders, contest.order, contest.n_top)
+    for k in budgets:
+        if k > enumerated and method == "margin":
+            displace_most(
+                contest, forecast.within(k), k, np.random.default_rng([seed, k, contest.enrichment.sign + 1])
+            )
+        elif k > enumerated:
+            assert isinstance(forecast, TargetForecast)
+            contest.verify([forecast.within(k).greedy_choice(k, method)])
+        on_progress()
+    if method == "margin" and enumerated < budgets[-1]:
+        for erasing in False, True:
+            lower_each(contest, forecast, enumerated + 1, erasing=erasing)
     on_progress()
 
-    best = [contest.best(k) for k in budgets]
-    predicted = contest.n_displaced(
-        contest.predict(linear, [trial.units for trial in best]).rank[:, contest.top_in_field]
+    places = range(contest.n_top)
+    return SetAudit(
+        status,
+        [_displacement(contest, forecast, k, seed) for k in budgets],
+        [contest.smallest(place, erasing=False) for place in places],
+        [_erasure(contest, place) for place in places],
+        enumerated,
     )
-    by_budget = [
-        Displacement(
-            trial, contest.standings_without(trial.units), float(contest.n_displaced(trial.ranks)), float(n)
-        )
-        for trial, n in zip(best, predicted, strict=True)
+
+
+def _displacement(contest: Contest, forecast: Forecast, k: int, seed: int) -> Displacement:
+    trial = contest.best(k)
+    standings = contest.standings(trial.units)
+    return Displacement(
+        trial,
+        standings,
+        float(contest.n_displaced(standings.rank[contest.top])),
+        float(contest.n_displaced_at(forecast.predict([trial.units]))[0]),
+        _displaced_by_chance(contest, len(trial.units) or k, seed),
+        _near_duplicates(
+            contest.enrichment.collection, contest.base.rank <= contest.n_top, standings.rank <= contest.n_top
+        ),
+    )
+
+
+def _displaced_by_chance(contest: Contest, size: int, seed: int) -> float:
+    """Return the mean number displaced by so many random units. The draws are the same in both directions."""
+    rng, refitter = np.random.default_rng([seed, size]), contest.refitter
+    sets = [as_units(rng.choice(refitter.limits.n_units, size, replace=False)) for _ in range(N_RANDOM_DRAWS)]
+    allowed = [units for units, results in zip(sets, refitter.without(sets), strict=True) if results.allowed]
+    counts = [
+        contest.n_displaced(contest.enrichment.watch(units, contest.top, thorough=False)[0])
+        for units in allowed
     ]
-    return Verdict(
-        status, by_budget, [contest.smallest_ousting(place) for place in range(contest.n_top)], enumerated
+    return float(np.mean(counts)) if counts else np.nan
+
+
+def _near_duplicates(collection: Collection, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    duplicate_of, left, entered = (
+        np.full(len(before), -1),
+        np.flatnonzero(before & ~after),
+        np.flatnonzero(after & ~before),
+    )
+    if len(left):
+        shares = (
+            collection.membership[entered] @ collection.membership[left].T
+        ).toarray() / collection.sizes[entered, None]
+        duplicate_of[entered] = np.where(shares.max(axis=1) > MOSTLY, left[shares.argmax(axis=1)], -1)
+    return duplicate_of
+
+
+def _erasure(contest: Contest, place: int) -> Erasure | None:
+    trial = contest.smallest(place, erasing=True)
+    return (
+        None
+        if trial is None
+        else Erasure(trial, contest.enrichment.moved_genes(trial.units, contest.top[place]))
     )

@@ -1,54 +1,31 @@
-"""The hypergeometric test of gene sets, in logs, since p underflows where it matters."""
+"""What the search asks of an enrichment. A new one is a subclass of :class:`Enrichment`."""
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
-from droprobust._model.significance import adjust
+from droprobust._genesets.refits import Refitter, Results, Units
+from droprobust._model.significance import Threshold, adjust
 
-
-def log_pvalues(overlap: np.ndarray, size: np.ndarray, n_targets: np.ndarray, n_genes: int) -> np.ndarray:
-    """Return log P(X ≥ overlap) for the overlap X of a set with as many genes drawn at random.
-
-    ``scipy.stats.hypergeom.logsf`` loops in Python, and a search needs a million of these.
-    """
-    shape = (n_genes + 1,) * 3
-    cases = np.ravel_multi_index(tuple(np.broadcast_arrays(overlap, size, n_targets)), shape)
-    distinct, inverse = np.unique(cases, return_inverse=True)
-    overlap, size, n_targets = np.unravel_index(distinct, shape)
-    # Sum whichever tail falls away from the mode. The lower tail is an upper tail of the non-targets.
-    upper = overlap * n_genes > size * n_targets
-    start, drawn = (
-        np.where(upper, overlap, size - overlap + 1),
-        np.where(upper, n_targets, n_genes - n_targets),
-    )
-    possible = start <= np.minimum(size, drawn)
-    tail = np.full(len(distinct), -np.inf)
-    tail[possible] = _log_tail(start[possible], size[possible], drawn[possible], n_genes)
-    tail[~upper] = np.log1p(-np.exp(tail[~upper]))
-    return tail[inverse].reshape(cases.shape)
+# The level at which a gene set counts as enriched.
+SET_FDR = 0.05
 
 
-def _log_tail(start: np.ndarray, size: np.ndarray, drawn: np.ndarray, n_genes: int) -> np.ndarray:
-    def log_choose(n: np.ndarray | int, k: np.ndarray) -> np.ndarray:
-        return special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
-
-    first = log_choose(size, start) + log_choose(n_genes - size, drawn - start) - log_choose(n_genes, drawn)
-    hits, term, total = start.astype(float), np.ones(len(start)), np.ones(len(start))
-    while (term > 1e-17).any():
-        term *= (size - hits) * (drawn - hits) / ((hits + 1) * (n_genes - size - drawn + hits + 1))
-        total += term
-        hits += 1
-    return first + np.log(total)
+def ranks_of(merit: np.ndarray) -> np.ndarray:
+    """Rank along the last axis from 1, highest first, and ties in the order of the sets' names."""
+    return (-merit).argsort(axis=-1, kind="stable").argsort(axis=-1) + 1
 
 
 class Standings(NamedTuple):
-    """Every set's result, for one list of targets or along a first axis of several."""
+    """Every gene set's result in one fit."""
 
-    overlap: np.ndarray
+    overlap: np.ndarray  # with the targets
     log_pval: np.ndarray
-    rank: np.ndarray  # from 1, by p and then by name
+    rank: np.ndarray
+    score: np.ndarray
 
     @property
     def pval(self) -> np.ndarray:
@@ -63,6 +40,7 @@ class Collection(NamedTuple):
     """Gene sets over the tested genes, in the order of their names."""
 
     membership: sparse.csr_array
+    weights: sparse.csr_array
     universe: np.ndarray
 
     @property
@@ -70,11 +48,114 @@ class Collection(NamedTuple):
         return np.diff(self.membership.indptr)
 
     def subset(self, sets: np.ndarray) -> "Collection":
-        return Collection(self.membership[sets], self.universe)
+        return Collection(self.membership[sets], self.weights[sets], self.universe)
 
-    def standings(self, targets: np.ndarray) -> Standings:
-        """Test each row of ``targets``, lists × genes."""
-        overlap = np.rint(self.membership @ targets.T.astype(np.float32)).T.astype(int)
-        n_targets = (targets & self.universe).sum(axis=1, keepdims=True)
-        log_pval = log_pvalues(overlap, self.sizes, n_targets, int(self.universe.sum()))
-        return Standings(overlap, log_pval, log_pval.argsort(axis=1, kind="stable").argsort(axis=1) + 1)
+    def genes_of(self, gene_set: int) -> np.ndarray:
+        return self.membership[[gene_set]].indices
+
+    def overlaps(self, targets: np.ndarray) -> np.ndarray:
+        """Count each set's targets; ``targets`` may have a first axis of several lists."""
+        return np.rint(self.membership @ targets.T.astype(np.float32)).T.astype(int)
+
+
+class Surface(Protocol):
+    """The contenders' merits as smooth functions of some features, which are linear in the dropped units."""
+
+    @property
+    def pool(self) -> np.ndarray:
+        """The units that may be chosen, ascending."""
+
+    @property
+    def by_unit(self) -> np.ndarray:
+        """The pool's units × features: the change when a unit is dropped."""
+
+    def features(self, sets: list[Units]) -> np.ndarray: ...
+
+    def merits(
+        self, features: np.ndarray, width: float
+    ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """Return them, blurred by ``width``, and what turns derivatives in them into those in the features."""
+
+
+class Forecast(ABC):
+    """Predicts the contenders' *merits*: their standing in one direction, on a scale much like z."""
+
+    @abstractmethod
+    def predict(self, sets: list[Units]) -> np.ndarray:
+        """Return sets × contenders, by the linear prediction."""
+
+    @abstractmethod
+    def screen(self, sets: list[Units]) -> np.ndarray:
+        """Return the same, nearly exactly."""
+
+    @abstractmethod
+    def surface(self, anchor: Units = ()) -> Surface: ...
+
+    @abstractmethod
+    def moved_to(self, anchor: Units) -> "Forecast":
+        """Make the prediction exact and tangent where some units are dropped."""
+
+    def within(self, k: int) -> "Forecast":  # noqa: ARG002
+        """Leave out what k units cannot move."""
+        return self
+
+    def suggestions(self, k: int) -> list[Units]:  # noqa: ARG002
+        """Return sets that a baseline of this enrichment would choose."""
+        return []
+
+
+class Enrichment(ABC):
+    """A way to rank gene sets in one direction."""
+
+    n_contenders: int  # predictions rank only so many of the best sets
+
+    def __init__(
+        self,
+        refitter: Refitter,
+        collection: Collection,
+        threshold: Threshold,
+        sign: int,
+        min_lfc: float = 0.0,
+    ) -> None:
+        self.refitter, self.collection, self.threshold, self.sign, self.min_lfc = (
+            refitter,
+            collection,
+            threshold,
+            sign,
+            min_lfc,
+        )
+
+    def targets(self, results: Results) -> np.ndarray:
+        """Mark the significant genes of this direction."""
+        large = self.sign * results.log2fc >= self.min_lfc if self.min_lfc else True
+        return self.threshold.significant(results.evidence) & (self.sign * results.evidence > 0) & large
+
+    def is_enriched(self, standings: Standings) -> np.ndarray:
+        return (standings.padj <= SET_FDR) & (self.merits(standings) > 0)
+
+    def watch(self, units: Units, top: np.ndarray, *, thorough: bool) -> tuple[np.ndarray, np.ndarray]:  # noqa: ARG002
+        """Return some sets' ranks without the units, and whether each is still enriched.
+
+        Unless ``thorough``, a set may count as enriched where it would cost much to be sure.
+        """
+        standings = self.standings(units)
+        return standings.rank[top], self.is_enriched(standings)[top]
+
+    @abstractmethod
+    def standings(self, units: Units) -> Standings:
+        """Test every set after a full refit without the units."""
+
+    @abstractmethod
+    def merits(self, standings: Standings) -> np.ndarray: ...
+
+    @abstractmethod
+    def merits_at(self, pval: float, sets: np.ndarray) -> np.ndarray:
+        """Return the merit at which each of some sets has a p-value."""
+
+    @abstractmethod
+    def forecast(self, contenders: np.ndarray, order: np.ndarray, n_top: int) -> Forecast:
+        """Linearise with nothing dropped. ``order`` lists all sets, best first."""
+
+    @abstractmethod
+    def moved_genes(self, units: Units, gene_set: int) -> np.ndarray:
+        """Return the set's genes that lost most without the units, worst first."""

@@ -6,12 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from droprobust._blocks.local import in_threads
-from droprobust._genesets.contest import SETS_AT_ONCE, Contest
-from droprobust._genesets.linear import Linear
+from droprobust._genesets.linear import Gates, Linear
 from droprobust._genesets.refits import Units, as_units
 
 N_RANKED_BY_SETS = 50
-SCORES_AT_ONCE = 2**18
+SCORES_AT_ONCE, CLUSTERS_AT_ONCE = 2**18, 256
 
 # Turns clusters' gains so far, genes' gaps and genes' weights into the weights that choose the next unit.
 Weighting = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -22,41 +21,44 @@ WEIGHTINGS: dict[str, Weighting] = {
 }
 
 
-def greedy_choice(
-    contest: Contest, linear: Linear, k: int, method: str, n_seeds: int | None = None
-) -> tuple[Units, int]:
-    """Return the best cluster of k, and how many sets it displaces once screened."""
-    membership, n_top = contest.collection.membership, contest.n_top
-    in_top = membership[contest.top].sum(axis=0)
-    in_next = membership[contest.order[n_top : 3 * n_top]].sum(axis=0) * (in_top == 0)
-    movable = linear.movable
-    weight = np.where(contest.targets, in_top, in_next)[movable.genes].astype(np.float32)
+def grow_clusters(
+    linear: Linear,
+    gates: Gates,
+    targets: np.ndarray,
+    in_top: np.ndarray,
+    in_next: np.ndarray,
+    targets_at: Callable[[np.ndarray], np.ndarray],
+    k: int,
+    method: str,
+    n_seeds: int | None,
+) -> list[Units]:
+    """Return the clusters of k that take most targets from the top sets, and give most to the next.
+
+    ``in_top`` and ``in_next`` count each gene's sets among those.
+    """
+    movable, n_units = linear.movable, len(linear.pool)
+    weight = np.where(targets, in_top, in_next)[movable.genes].astype(np.float32)
     used = np.flatnonzero((weight > 0) & (movable.n_needed <= -(-k // 2)))
-    excess = (movable.intercept - contest.gates.bars)[used, movable.binding[used]]
+    excess = (movable.intercept - gates.bars)[used, movable.binding[used]]
     gains = (
         movable.slopes[used, movable.binding[used]] * np.where(excess < 0, 1, -1).astype(np.float32)[:, None]
     )
 
     seeds = np.sort(np.argsort(-(weight[used] @ gains), kind="stable")[:n_seeds])
-    batches = np.array_split(seeds, min(-(-len(seeds) * linear.n_units // SCORES_AT_ONCE), len(seeds)))
+    batches = np.array_split(seeds, min(-(-len(seeds) * n_units // SCORES_AT_ONCE), len(seeds)))
     grown = in_threads(
         lambda own: _grow(own, gains, np.abs(excess), weight[used], k, WEIGHTINGS[method]), batches
     )
-    clusters = list(dict.fromkeys(as_units(cluster) for batch in grown for cluster in batch))
+    clusters = list(dict.fromkeys(as_units(linear.pool[cluster]) for batch in grown for cluster in batch))
 
     def overlaps(first: int) -> np.ndarray:
-        targets = contest.targets_at(linear.values(clusters[first : first + SETS_AT_ONCE]))
-        return np.column_stack([targets[:, inside > 0].sum(axis=1) for inside in (in_top, in_next)])
+        after = targets_at(linear.values(clusters[first : first + CLUSTERS_AT_ONCE]))
+        return np.column_stack([after[:, inside > 0].sum(axis=1) for inside in (in_top, in_next)])
 
-    top, following = np.vstack(list(in_threads(overlaps, range(0, len(clusters), SETS_AT_ONCE)))).T
-    lost, won = contest.targets[in_top > 0].sum() - top, following - contest.targets[in_next > 0].sum()
-    by_genes = np.lexsort((-following, top, -(np.maximum(lost, 0) + np.maximum(won, 0))))[:N_RANKED_BY_SETS]
-    clusters = [clusters[index] for index in by_genes]
-    predicted = contest.n_displaced(contest.predict(linear, clusters).rank[:, contest.top_in_field])
-    n_screened = 2 if k < linear.n_units // 100 else 6
-    clusters = [clusters[index] for index in np.argsort(-predicted, kind="stable")[:n_screened]]
-    screened = contest.n_displaced(contest.screen(linear, clusters).rank[:, contest.top_in_field])
-    return clusters[screened.argmax()], int(screened.max())
+    top, following = np.vstack(list(in_threads(overlaps, range(0, len(clusters), CLUSTERS_AT_ONCE)))).T
+    lost, won = targets[in_top > 0].sum() - top, following - targets[in_next > 0].sum()
+    by_genes = np.lexsort((-following, top, -(np.maximum(lost, 0) + np.maximum(won, 0))))
+    return [clusters[index] for index in by_genes[:N_RANKED_BY_SETS]]
 
 
 def _grow(

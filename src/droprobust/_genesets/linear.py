@@ -1,6 +1,6 @@
 """The linear prediction of which genes are targets, for the genes that the budget can move."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +14,9 @@ from droprobust._model.interface import Block, Refit
 
 # Refits often move a gene further than predicted.
 LENIENCE = 1.25
-# Slopes held at once; beyond this, the genes furthest from the cutoff stay where they are.
-MAX_ENTRIES = 2**27
+# Slopes held at once. Beyond this, only the units that move genes most keep theirs, but at least so many
+# budgets of them; only then do the genes furthest from the cutoff stay where they are.
+MAX_ENTRIES, LEAST_BUDGETS = 2**27, 3
 
 
 class Gates(NamedTuple):
@@ -54,23 +55,23 @@ class Movable(NamedTuple):
 
 
 class Linear:
-    """Predicted gate values of all genes, of which only the movable change."""
+    """Predicted gate values of all genes, of which only the movable change, and only by the units of a pool."""
 
-    def __init__(self, resting: np.ndarray, movable: Movable) -> None:
-        self.resting, self.movable = resting, movable
-        n_genes, n_gates, self.n_units = movable.slopes.shape
-        self.by_unit = np.ascontiguousarray(movable.slopes.reshape(n_genes * n_gates, self.n_units).T)
+    def __init__(self, resting: np.ndarray, movable: Movable, pool: np.ndarray) -> None:
+        self.resting, self.movable, self.pool = resting, movable, pool
+
+    @cached_property
+    def by_unit(self) -> np.ndarray:
+        """The pool's units × the movable genes' gates."""
+        return np.ascontiguousarray(self.movable.slopes.reshape(-1, len(self.pool)).T)
 
     def only(self, which: np.ndarray) -> "Linear":
         """Let only the marked movable genes move."""
-        return self if which.all() else Linear(self.resting, take(self.movable, which))
-
-    def within(self, k: int) -> "Linear":
-        return self.only(self.movable.n_enough <= k)
+        return self if which.all() else Linear(self.resting, take(self.movable, which), self.pool)
 
     def movable_values(self, sets: list[Units]) -> np.ndarray:
         """Return sets × movable genes × gates."""
-        changes = indicator(sets, self.n_units) @ self.by_unit
+        changes = indicator(sets, self.pool) @ self.by_unit
         return self.movable.intercept + changes.reshape(len(sets), *self.movable.intercept.shape)
 
     def values(self, sets: list[Units]) -> np.ndarray:
@@ -81,8 +82,8 @@ class Linear:
 
 def linearise(refitter: Refitter, gates: Gates) -> Linear:
     """Linearise with nothing dropped."""
-    analysis, limits = refitter.analysis, refitter.limits
-    most = max(MAX_ENTRIES // (limits.n_units * len(gates.bars)), 1)
+    analysis, limits, pool = refitter.analysis, refitter.limits, _choose_pool(refitter, gates)
+    most = max(MAX_ENTRIES // (len(pool) * len(gates.bars)), 1)
     pieces: list[Movable] = []
 
     def nearest() -> Movable:
@@ -93,43 +94,77 @@ def linearise(refitter: Refitter, gates: Gates) -> Linear:
             else take(joined, np.sort(joined.n_enough.argsort(kind="stable")[:most]))
         )
 
-    for piece in analysis.map(partial(_movable_genes, gates=gates, limits=limits)):
+    for piece in refitter.map(partial(_movable_in_pool, gates=gates, limits=limits, pool=pool)):
         pieces.append(piece)
         if sum(len(piece.genes) for piece in pieces) > 1.25 * most:
             pieces = [nearest()]
-    return Linear(gates.values(refitter.base, np.arange(analysis.n_genes)), nearest())
+    return Linear(gates.values(refitter.base, np.arange(analysis.n_genes)), nearest(), pool)
+
+
+def _choose_pool(refitter: Refitter, gates: Gates) -> np.ndarray:
+    limits, n_gates = refitter.limits, len(gates.bars)
+    if limits.n_units * refitter.analysis.n_genes * n_gates <= MAX_ENTRIES:
+        return np.arange(limits.n_units)
+    n_movable, pull = 0, np.zeros(limits.n_units)
+    for n_genes, own in refitter.map(partial(_pull_of_units, gates=gates, limits=limits)):
+        n_movable, pull = n_movable + n_genes, pull + own
+    size = max(MAX_ENTRIES // max(n_movable * n_gates, 1), LEAST_BUDGETS * limits.budget)
+    return np.sort(np.argsort(-pull, kind="stable")[:size])
+
+
+def _pull_of_units(block: Block, gates: Gates, limits: Limits) -> tuple[int, np.ndarray]:
+    slopes = _movable_genes(block, gates, limits).slopes
+    return len(slopes), np.einsum("gku,gku->u", slopes, slopes)
 
 
 def relinearise(linear: Linear, refitter: Refitter, gates: Gates, anchor: Units, which: np.ndarray) -> Linear:
     """Make the prediction exact and tangent at ``anchor``, for the movable genes marked in ``which``."""
     if not which.any():
         return linear
-    values, slopes = refitter.analysis.gather(
-        partial(_tangents, gates=gates, without=Drops.of_sets([anchor])), linear.movable.genes[which]
+    genes = linear.movable.genes[which]
+    values, slopes = refitter.gather(
+        partial(_tangents_at, genes=genes, gates=gates, without=Drops.of_sets([anchor]), pool=linear.pool),
+        genes,
     )
     usable = np.isfinite(slopes).all(axis=(1, 2))
     movable = linear.movable._replace(
         intercept=linear.movable.intercept.copy(), slopes=linear.movable.slopes.copy()
     )
-    rows = np.flatnonzero(which)[usable]
-    movable.intercept[rows] = (values - slopes[:, :, list(anchor)].sum(axis=2))[usable]
+    rows, dropped = np.flatnonzero(which)[usable], np.isin(linear.pool, anchor)
+    movable.intercept[rows] = (values - slopes[:, :, dropped].sum(axis=2))[usable]
     movable.slopes[rows] = slopes[usable]
-    return Linear(linear.resting, movable)
+    return Linear(linear.resting, movable, linear.pool)
 
 
-def _tangents(block: Block, gates: Gates, without: Drops) -> tuple[np.ndarray, np.ndarray]:
-    fit = block.refit_all(without)
-    arguments = np.arange(len(block)), without.repeated(len(block)), fit.state
-    slopes = [block.influence(*arguments, True, gates.sign * gates.lfc_null)]
+def _tangents_at(
+    block: Block, genes: np.ndarray, gates: Gates, without: Drops, pool: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    values, slopes = _tangents(block, np.flatnonzero(np.isin(block.positions, genes)), gates, without)
+    return values, _in_pool(slopes, pool)
+
+
+def _in_pool(slopes: np.ndarray, pool: np.ndarray) -> np.ndarray:
+    return slopes if len(pool) == slopes.shape[2] else slopes.take(pool, axis=2)
+
+
+def _tangents(block: Block, gene: np.ndarray, gates: Gates, without: Drops) -> tuple[np.ndarray, np.ndarray]:
+    without, positions = without.repeated(len(gene)), block.positions[gene]
+    fit = block.refit(gene, without)
+    slopes = [block.influence(gene, without, fit.state, True, gates.sign * gates.lfc_null)]
     if gates.min_lfc:
-        slopes.append(block.influence(*arguments, False) / gates.se[block.positions, None].astype(np.float32))
-    return gates.values(fit, block.positions).astype(np.float32), np.stack(slopes, axis=1) * np.float32(
-        -gates.sign
-    )
+        slopes.append(
+            block.influence(gene, without, fit.state, False) / gates.se[positions, None].astype(np.float32)
+        )
+    return gates.values(fit, positions).astype(np.float32), np.stack(slopes, axis=1) * np.float32(-gates.sign)
+
+
+def _movable_in_pool(block: Block, gates: Gates, limits: Limits, pool: np.ndarray) -> Movable:
+    movable = _movable_genes(block, gates, limits)
+    return movable._replace(slopes=_in_pool(movable.slopes, pool))
 
 
 def _movable_genes(block: Block, gates: Gates, limits: Limits) -> Movable:
-    values, slopes = _tangents(block, gates, Drops.nothing())
+    values, slopes = _tangents(block, np.arange(len(block)), gates, Drops.nothing())
     excess = values - gates.bars
     passes = excess >= 0
     is_target = passes.all(axis=1, keepdims=True)

@@ -1,12 +1,15 @@
 """Refits of many genes without the same units."""
 
+import threading
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from droprobust._blocks.local import LocalBlocks, Result, in_threads
 from droprobust._dropping.enumeration import SETS_AT_ONCE, refit_sets
 from droprobust._dropping.limits import Limits, all_sets
 from droprobust._model.analysis import Analysis
@@ -16,20 +19,26 @@ from droprobust._model.interface import Block, Refit, State
 
 Units = tuple[int, ...]  # ascending
 
+# Up to so many cells times genes, blocks stay open between refits.
+MAX_HELD_ENTRIES = 2**26
+
 
 def as_units(units: np.ndarray) -> Units:
     return tuple(sorted(units.tolist()))
 
 
-def indicator(sets: list[Units], n_units: int) -> sparse.csr_array:
-    """Return sets × units, 1 where a set has the unit."""
+def indicator(sets: list[Units], pool: np.ndarray) -> sparse.csr_array:
+    """Return sets × the ascending units of a pool, 1 where a set has the unit."""
     pointers = np.cumsum([0, *map(len, sets)])
     units = np.fromiter(chain.from_iterable(sets), int, pointers[-1])
-    return sparse.csr_array((np.ones(len(units), np.float32), units, pointers), (len(sets), n_units))
+    place = np.minimum(np.searchsorted(pool, units), len(pool) - 1)
+    return sparse.csr_array(
+        ((pool[place] == units).astype(np.float32), place, pointers), (len(sets), len(pool))
+    )
 
 
 class Results(NamedTuple):
-    """Every tested gene's result: sets × genes, NaN where a refit did not converge."""
+    """Every tested gene's result, NaN where a refit did not converge."""
 
     log2fc: np.ndarray
     stat: np.ndarray
@@ -42,10 +51,35 @@ class Refitter:
 
     def __init__(self, analysis: Analysis, limits: Limits) -> None:
         self.analysis, self.limits = analysis, limits
-        self.base = analysis.refit()
-        self._known: dict[Units, Results] = {(): self._results(take(self.base, None))}
+        is_small = len(analysis.unit_of_cell) * analysis.n_genes <= MAX_HELD_ENTRIES
+        self._blocks = (
+            list(analysis.map(lambda block: block))
+            if is_small and isinstance(analysis.counts, LocalBlocks)
+            else None
+        )
+        self.base: Refit = self.gather(Block.refit_all)
+        self._known: dict[Units, Results] = {}
+        self._shared: dict[str, Any] = {}
+        self._lock = threading.Lock()
+        self._remember([()], take(self.base, None))
 
-    def without(self, sets: list[Units]) -> Results:
+    def map(self, function: Callable[[Block], Result], genes: np.ndarray | None = None) -> Iterator[Result]:
+        """Visit blocks that hold at least ``genes``."""
+        return (
+            self.analysis.map(function, genes) if self._blocks is None else in_threads(function, self._blocks)
+        )
+
+    def gather(self, function: Callable[[Block], Any], genes: np.ndarray | None = None) -> Any:
+        return concatenate(list(self.map(function, genes)))
+
+    def shared(self, name: str, make: Callable[[], Result]) -> Result:
+        """Make something once for both directions."""
+        with self._lock:
+            if name not in self._shared:
+                self._shared[name] = make()
+        return self._shared[name]
+
+    def without(self, sets: list[Units]) -> list[Results]:
         new = [units for units in dict.fromkeys(sets) if units not in self._known]
         if new:
             everything = np.ones((len(new), self.analysis.n_genes), bool)
@@ -53,7 +87,7 @@ class Refitter:
             self._remember(
                 new, Refit(*(values.reshape(*everything.shape, *values.shape[1:]) for values in fit))
             )
-        return concatenate([self._known[units] for units in sets])
+        return [self._known[units] for units in sets]
 
     def every_set(self, size: int) -> list[Units]:
         """Refit without each set of a size, in one pass over the counts."""
@@ -69,19 +103,13 @@ class Refitter:
     def some_genes(self, sets: list[Units], wanted: np.ndarray) -> Refit:
         """Refit the pairs marked in ``wanted``, sets × genes; results are in the order of ``np.nonzero``."""
         run = partial(_refit_pairs, without=Drops.of_sets(sets), wanted=wanted, start=self.base.state)
-        subset, fit = self.analysis.gather(run, np.flatnonzero(wanted.any(axis=0)))
+        subset, fit = self.gather(run, np.flatnonzero(wanted.any(axis=0)))
         return take(fit, np.argsort(subset, kind="stable"))
 
-    def _results(self, fit: Refit) -> Results:
-        log2fc, stat, evidence = (
-            np.where(fit.converged, values, np.nan) for values in (fit.log2fc, fit.stat, fit.evidence)
-        )
-        return Results(log2fc, stat, evidence, self.limits.allow(fit).sum(axis=1) > 0)
-
     def _remember(self, sets: list[Units], fit: Refit) -> None:
-        results = self._results(fit)
-        for row, units in enumerate(sets):
-            self._known[units] = take(results, slice(row, row + 1))
+        values = [np.where(fit.converged, own, np.nan) for own in (fit.log2fc, fit.stat, fit.evidence)]
+        results = Results(values[0], values[1], values[2], self.limits.allow(fit).any(axis=1))
+        self._known.update((units, take(results, row)) for row, units in enumerate(sets))
 
 
 def _refit_pairs(block: Block, without: Drops, wanted: np.ndarray, start: State) -> tuple[np.ndarray, Refit]:

@@ -1,26 +1,25 @@
-"""A smooth stand-in for the ranking, and Frank-Wolfe steps and swaps that climb it.
+"""Frank-Wolfe steps and swaps that climb a smooth stand-in for the ranking.
 
-"Is a target" becomes a sigmoid of a gene's distance from its bars, and a set's p-value the signed root of
-the G-test of its soft 2×2 table. An *aim* asks that some sets all score above some others; its margin is the
-soft minimum of the first less the soft maximum of the second.
+An *aim* asks that some sets all stand above some others, or that one fall below a bar. Its margin is the soft
+minimum of the first less the soft maximum of the second.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
+from droprobust._dropping.limits import Limits
 from droprobust._genesets.contest import Contest
-from droprobust._genesets.linear import Linear
+from droprobust._genesets.enrichment import Surface
 from droprobust._genesets.refits import Units, as_units, indicator
 from droprobust._model.arrays import take
 
 WIDEST, NARROWEST = 0.5, 0.05
 STEP = 0.15
-# How sharply the soft minimum and maximum single out the deciding sets, on the scores' z scale.
+# How sharply the soft minimum and maximum single out the deciding sets, on the merits' scale.
 SHARPNESS = 8.0
 SWAP_CHOICES = 6
-MAX_GENES = 600
 
 
 class Aims(NamedTuple):
@@ -31,142 +30,129 @@ class Aims(NamedTuple):
     n_rising: np.ndarray
     falling: np.ndarray
     n_falling: np.ndarray
+    bar: np.ndarray  # unless NaN, it stands in for the rising sets
 
 
 def displacing(contest: Contest, k: int, n_sets: np.ndarray) -> Aims:
     inside = np.zeros((len(n_sets), len(contest.contenders)), bool)
     inside[:, contest.top_in_field] = True
-    return Aims(np.full(len(n_sets), k), ~inside, n_sets, inside, n_sets)
+    return Aims(np.full(len(n_sets), k), ~inside, n_sets, inside, n_sets, np.full(len(n_sets), np.nan))
 
 
-def ousting(contest: Contest, k: np.ndarray, places: np.ndarray) -> Aims:
+def lowering(contest: Contest, k: np.ndarray, places: np.ndarray, *, erasing: bool) -> Aims:
+    """Aim to push each of some top sets out of the top, or below significance."""
     own = np.arange(len(contest.contenders)) == contest.top_in_field[places, None]
-    return Aims(k, ~own, np.full(len(k), contest.n_top), own, np.ones(len(k), int))
+    bar = contest.bars[places] if erasing else np.full(len(k), np.nan)
+    return Aims(k, ~own, np.full(len(k), contest.n_top), own, np.ones(len(k), int), bar)
 
 
 def _soft_edge(
-    scores: np.ndarray, pool: np.ndarray, n: np.ndarray, sharpness: float
+    merits: np.ndarray, pool: np.ndarray, n: np.ndarray, sharpness: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the soft minimum of each pool's n best scores, and its gradient."""
-    pooled = np.where(pool, scores, -np.inf)
+    """Return the soft minimum of each pool's n best merits, and its gradient."""
+    pooled = np.where(pool, merits, -np.inf)
     nth = np.sort(pooled, axis=1)[np.arange(len(n)), -n][:, None]
-    shares = np.exp(-sharpness * np.where(pooled >= nth, scores - nth, np.inf))
+    among = pooled >= nth
+    shares = np.zeros_like(merits)
+    shares[among] = np.exp(-sharpness * (merits - nth)[among])
     total = shares.sum(axis=1, keepdims=True)
     return (nth - np.log(total) / sharpness)[:, 0], shares / total
 
 
-def lead(scores: np.ndarray, aims: Aims, sharpness: float = SHARPNESS) -> tuple[np.ndarray, np.ndarray]:
-    """Return each aim's margin, and its gradient in the scores."""
-    risen, up = _soft_edge(scores, aims.rising, aims.n_rising, sharpness)
-    fallen, down = _soft_edge(-scores, aims.falling, aims.n_falling, sharpness)
-    return risen + fallen, up - down
+def lead(merits: np.ndarray, aims: Aims, sharpness: float = SHARPNESS) -> tuple[np.ndarray, np.ndarray]:
+    """Return each aim's margin, and its gradient in the merits."""
+    risen, up = _soft_edge(merits, aims.rising, aims.n_rising, sharpness)
+    fallen, down = _soft_edge(-merits, aims.falling, aims.n_falling, sharpness)
+    free = np.isnan(aims.bar)
+    return np.where(free, risen, aims.bar) + fallen, up * free[:, None] - down
+
+
+def hard_lead(merits: np.ndarray, aims: Aims) -> np.ndarray:
+    """Return margins that are positive where an aim is met. One aim serves for all."""
+    return lead(
+        merits, aims if len(aims.k) == len(merits) else take(aims, np.zeros(len(merits), int)), sharpness=1e3
+    )[0]
 
 
 class Relaxation:
-    """The smooth margin under one linear prediction."""
+    """The smooth margin under one linear prediction. Inside, a unit is its place in the surface's pool."""
 
-    def __init__(self, contest: Contest, linear: Linear, anchor: Units = ()) -> None:
-        values = linear.values([anchor])
-        # Time goes with the genes, so only those that matter most take part: in good sets, and cheap to move.
-        worth = (1 / contest.base.rank[contest.contenders].clip(contest.n_top)) @ contest.field.membership
-        worth = worth[linear.movable.genes] / linear.movable.n_enough
-        chosen = worth > (np.sort(worth)[-MAX_GENES - 1] if len(worth) > MAX_GENES else 0)
-        self.linear = linear = linear.only(chosen)
-        self.limits = contest.refitter.limits
-        self.bars = contest.gates.bars.astype(np.float32)
-        self.bars[0] = contest.cutoffs_at(values)[0]
-        settled = contest.targets_at(values)[0]
-        settled[linear.movable.genes] = False
-        # The last row counts all targets.
-        counted = sparse.vstack(
-            [contest.field.membership, sparse.csr_array(contest.field.universe[None])]
-        ).tocsr()
-        self.settled = counted @ settled.astype(float)
-        self.counted = counted[:, linear.movable.genes].toarray().astype(np.float32)
-        self.sizes, self.n_genes = contest.field.sizes, contest.field.universe.sum()
+    def __init__(self, surface: Surface, limits: Limits) -> None:
+        self.surface, self.pool = surface, surface.pool
+        strata = [
+            np.searchsorted(self.pool, units) for units in limits.strata if np.isin(units, self.pool).all()
+        ]
+        self.limits = limits._replace(strata=strata)
 
-    def margin(self, values: np.ndarray, aims: Aims, width: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the margins at movable genes' values (aims × genes × gates), and their gradients."""
-        passing = 0.5 + 0.5 * np.tanh((values - self.bars) / np.float32(2 * width))
-        is_target = passing.prod(axis=2)
-        tallies = self.settled + is_target @ self.counted.T
-        # Half a gene less brings the G-test's tail close to the hypergeometric one.
-        both, n_targets = tallies[:, :-1] - 0.5, np.clip(tallies[:, -1:], 0.5, self.n_genes - 0.5)
-        others = self.n_genes - n_targets
-        table = np.maximum([both, n_targets - both, self.sizes - both, others - self.sizes + both], 0.05)
-        share = self.sizes / self.n_genes * (1 - 1e-9)
-        logs = np.log(
-            table / [n_targets * share, n_targets * (1 - share), others * share, others * (1 - share)]
-        )
-        log_odds = logs[0] - logs[1] - logs[2] + logs[3]
-        scores = np.copysign(np.sqrt(np.maximum(2 * (table * logs).sum(axis=0), 1e-4)), log_odds)
-        margin, pull = lead(scores, aims)
-        pull /= scores
-        by_tally = np.column_stack([pull * log_odds, (pull * (logs[1] - logs[3])).sum(axis=1)]).astype(
-            np.float32
-        )
-        return margin, ((by_tally @ self.counted) * is_target)[:, :, None] * (1 - passing) / np.float32(width)
+    def _gradient(self, features: np.ndarray, aims: Aims, width: float) -> np.ndarray:
+        merits, backward = self.surface.merits(features, width)
+        return backward(lead(merits, aims)[1])
 
-    def _gains(self, gradient: np.ndarray) -> np.ndarray:
-        gains = (self.linear.by_unit @ gradient.reshape(len(gradient), -1).T).T.copy()
+    def _gains(self, features: np.ndarray, aims: Aims, width: float) -> np.ndarray:
+        gains = self._gradient(features, aims, width) @ self.surface.by_unit.T
         self.limits.protect(gains)
         return gains
 
     def climb(self, aims: Aims, starts: list[Units], n_steps: int, widest: float = WIDEST) -> list[Units]:
-        """Take Frank-Wolfe steps from each start as the sigmoid narrows, and round."""
-        dropped = indicator(starts, self.linear.n_units).toarray()
-        values = self.linear.movable_values(starts)
+        """Take Frank-Wolfe steps from each start as the blur narrows, and round."""
+        dropped, features = indicator(starts, self.pool).toarray(), self.surface.features(starts)
+        resting = self.surface.features([()])
         for width, step in zip(
             np.geomspace(widest, NARROWEST, n_steps),
             np.geomspace(STEP, STEP / 2, n_steps).tolist(),
             strict=True,
         ):
-            corners = _largest(self._gains(self.margin(values, aims, width)[1]), aims.k)
-            values += step * (self.linear.movable_values(corners) - values)
-            dropped += step * (indicator(corners, self.linear.n_units).toarray() - dropped)
+            corners = _largest(self._gains(features, aims, width), aims.k)
+            features += step * (resting + corners @ self.surface.by_unit - features)
+            dropped *= 1 - step
+            dropped[np.repeat(np.arange(len(starts)), np.diff(corners.indptr)), corners.indices] += step
         self.limits.protect(dropped)
-        return _largest(dropped, aims.k)
+        chosen = _largest(dropped, aims.k)
+        return [as_units(self.pool[own]) for own in np.split(chosen.indices, chosen.indptr[1:-1])]
 
     def swap(self, aim: Aims, units: Units, n_rounds: int) -> Units:
         """Exchange one unit for another while that raises one aim's margin."""
-        shape = self.linear.movable.intercept.shape
+        by_unit = self.surface.by_unit
         for _ in range(n_rounds):
-            values = self.linear.movable_values([units])
-            gains = self._gains(self.margin(values, aim, 2 * NARROWEST)[1])[0]
-            inside = np.array(units)
+            features = self.surface.features([units])
+            gains = self._gains(features, aim, 2 * NARROWEST)[0]
+            inside = np.flatnonzero(np.isin(self.pool, units))
             leaving = inside[gains[inside].argsort()[:SWAP_CHOICES]]
             gains[inside] = -np.inf
-            joining = np.array(_largest(gains[None], np.array([2 * SWAP_CHOICES]))[0], int)
-            changes = self.linear.by_unit[joining][:, None] - self.linear.by_unit[leaving]
-            options = np.concatenate([values, values + changes.reshape(len(joining) * len(leaving), *shape)])
-            best = int(self.margin(options, take(aim, np.zeros(len(options), int)), NARROWEST)[0].argmax())
+            joining = _largest(gains[None], np.array([2 * SWAP_CHOICES])).indices
+            changes = by_unit[joining][:, None] - by_unit[leaving]
+            options = np.concatenate(
+                [features, features + changes.reshape(len(joining) * len(leaving), by_unit.shape[1])]
+            )
+            merits = self.surface.merits(options, NARROWEST)[0]
+            best = int(lead(merits, take(aim, np.zeros(len(options), int)))[0].argmax())
             if not best:
                 break
             joins, leaves = divmod(best - 1, len(leaving))
-            units = as_units(np.append(inside[inside != leaving[leaves]], joining[joins]))
+            units = as_units(self.pool[np.append(inside[inside != leaving[leaves]], joining[joins])])
         return units
 
     def shed(self, aim: Aims, units: Units) -> list[Units]:
         """List ever smaller subsets, each without the units that one aim misses least."""
-        subsets = []
-        while len(units) > 1:
-            gradient = self.margin(self.linear.movable_values([units]), aim, 2 * NARROWEST)[1]
-            inside = np.array(units)
-            useful_first = np.argsort(-(self.linear.by_unit[inside] @ gradient.ravel()), kind="stable")
-            units = as_units(inside[useful_first[: len(units) - 1 - len(units) // 50]])
-            subsets.append(units)
+        subsets, inside = [], np.flatnonzero(np.isin(self.pool, units))
+        while len(inside) > 1:
+            gradient = self._gradient(
+                self.surface.features([as_units(self.pool[inside])]), aim, 2 * NARROWEST
+            )
+            useful_first = np.argsort(-(self.surface.by_unit[inside] @ gradient[0]), kind="stable")
+            inside = np.sort(inside[useful_first[: len(inside) - 1 - len(inside) // 16]])
+            subsets.append(as_units(self.pool[inside]))
         return subsets
 
 
-def _largest(gains: np.ndarray, k: np.ndarray) -> list[Units]:
+def _largest(gains: np.ndarray, k: np.ndarray) -> sparse.csr_array:
+    """Mark each row's k largest gains, but for those that are barred."""
     most = min(int(k.max()), gains.shape[1])
-    best = np.argpartition(-gains, most - 1, axis=1)[:, :most]
+    best = np.argpartition(gains, -most, axis=1)[:, -most:]
     best_gains = np.take_along_axis(gains, best, axis=1)
-    best = np.take_along_axis(best, np.argsort(-best_gains, axis=1), axis=1)
+    order = np.argsort(-best_gains, axis=1)
     n_allowed = np.minimum(k, np.isfinite(best_gains).sum(axis=1))
-    return [as_units(row[:n]) for row, n in zip(best, n_allowed, strict=True)]
-
-
-def hard_lead(log_pval: np.ndarray, aims: Aims) -> np.ndarray:
-    """Return margins from real p-values: positive where an aim is met."""
-    return lead(-special.ndtri_exp(np.minimum(log_pval, -1e-9)), aims, sharpness=1e3)[0]
+    chosen = np.take_along_axis(best, order, axis=1)[np.arange(most) < n_allowed[:, None]]
+    return sparse.csr_array(
+        (np.ones(len(chosen), np.float32), chosen, np.append(0, np.cumsum(n_allowed))), gains.shape
+    )

@@ -29,6 +29,8 @@ class MatchedSets(NamedTuple):
     """The sets within the size limits, sorted."""
     membership: sparse.csr_array
     """Sets by tested genes, 1 for a member. Columns outside the universe are empty."""
+    weights: sparse.csr_array
+    """The same, with the weights of a net if they were asked for."""
     universe: np.ndarray
     """Whether each tested gene counts: all do, but for the extra genes that share a symbol."""
     n_matched: int
@@ -43,6 +45,7 @@ def match_gene_sets(
     min_size: int,
     max_size: int,
     names: pd.Index | None = None,
+    weighted: bool = False,
 ) -> MatchedSets:
     """Find each set's members among the genes labelled ``symbols``, whose ``var_names`` are ``names``."""
     if not 1 <= min_size <= max_size:
@@ -73,7 +76,12 @@ def match_gene_sets(
         "%d of %d sets have %d to %d of them.",
         *(n_matched, universe.sum(), (~universe).sum(), len(kept), len(set_names), min_size, max_size),
     )
-    return MatchedSets(np.array(set_names, dtype=object)[kept], membership[kept], universe, n_matched)
+    weights = membership.astype(float)
+    if weighted and isinstance(gene_sets, pd.DataFrame) and "weight" in gene_sets.columns:
+        weights = _weights(gene_sets["weight"], set_codes, gene_codes, membership.shape)
+    return MatchedSets(
+        np.array(set_names, dtype=object)[kept], membership[kept], weights[kept], universe, n_matched
+    )
 
 
 def _as_pairs(gene_sets: GeneSets) -> tuple[pd.Series, pd.Series]:
@@ -158,6 +166,24 @@ def _membership(set_codes: np.ndarray, gene_codes: np.ndarray, shape: tuple[int,
     membership = sparse.csr_array((np.ones(found.sum(), dtype=np.float32), entries), shape=shape)
     membership.data[:] = 1  # Repeated genes were summed.
     return membership
+
+
+def _weights(
+    weights: pd.Series, set_codes: np.ndarray, gene_codes: np.ndarray, shape: tuple[int, int]
+) -> sparse.csr_array:
+    """Average the weights of a gene that a set lists more than once, as under two of its aliases."""
+    numbers = pd.to_numeric(weights, errors="coerce").to_numpy(float, na_value=np.nan)
+    if not np.isfinite(numbers).all():
+        raise ValueError(
+            "The `weight` column must hold finite numbers, not "
+            f"{examples(weights[~np.isfinite(numbers)], 3)}. Correct them, or drop the column to weigh all "
+            "genes alike."
+        )
+    found = gene_codes >= 0
+    means = pd.Series(numbers[found]).groupby([set_codes[found], gene_codes[found]]).mean()
+    return sparse.csr_array(
+        (means.to_numpy(), tuple(means.index.get_level_values(level) for level in (0, 1))), shape
+    )
 
 
 def _within_limits(sizes: np.ndarray, min_size: int, max_size: int) -> np.ndarray:

@@ -1,14 +1,15 @@
 """Gene-set results as they are stored."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from droprobust._genesets.audit import Verdict
-from droprobust._genesets.contest import SET_FDR, Contest
-from droprobust._genesets.enrichment import Standings
+from droprobust._genesets.audit import SetAudit
+from droprobust._genesets.contest import Contest
+from droprobust._genesets.enrichment import SET_FDR, Standings
 from droprobust._input.units import Units
 from droprobust._store.entries import Entry, entry_fields, split_sets
 from droprobust._store.slots import Slot
@@ -37,13 +38,12 @@ class StoredGeneSets(Entry):
         units: Units,
         params: Mapping[str, Any],
         names: np.ndarray,
-        sizes: np.ndarray,
         budgets: Sequence[int],
-        results: Mapping[str, tuple[Contest, Verdict]],
+        results: Mapping[str, tuple[Contest, SetAudit]],
     ) -> dict[Slot, Any]:
-        return cls._writes(
-            stored, entry_fields(units, params, names=names, sizes=sizes, **_tabulate(budgets, results))
-        )
+        sizes = next(iter(results.values()))[0].enrichment.collection.sizes
+        tables = _by_budget(budgets, results) | _by_set(budgets[-1], results)
+        return cls._writes(stored, entry_fields(units, params, names=names, sizes=sizes, **tables))
 
     @property
     def sizes(self) -> pd.Series:
@@ -52,8 +52,11 @@ class StoredGeneSets(Entry):
 
     @property
     def searches(self) -> pd.DataFrame:
-        """A row for each direction and budget."""
-        return self._fields["table"].reset_index(drop=True)
+        """A row for each direction and budget. Columns that an earlier release did not store are empty."""
+        table = self._fields["table"].reset_index(drop=True)
+        return table.assign(
+            **{name: table.get(name, np.nan) for name in ("n_displaced_random", "n_near_duplicates")}
+        )
 
     @property
     def search_units(self) -> list[np.ndarray]:
@@ -63,65 +66,109 @@ class StoredGeneSets(Entry):
     def top_sets(self) -> pd.DataFrame:
         """A row for each direction and top gene set."""
         table = self._fields["top_sets"].reset_index(drop=True)
-        return table.assign(gene_set=self._fields["names"][table["gene_set"].to_numpy()])
+        table = table.assign(gene_set=self._fields["names"][table["gene_set"].to_numpy()])
+        if "n_erase" not in table:
+            return table.assign(
+                n_erase=np.nan, erase_exact=False, genes_moved=pd.Series("", table.index, object)
+            )
+        names = self.stored.de.index[self.stored.tested]
+        moved = [
+            ", ".join(names[genes]) for genes in split_sets(self._fields["moved_genes"], table.pop("n_moved"))
+        ]
+        return table.assign(genes_moved=pd.Series(moved, dtype=object))
 
-    @property
-    def top_set_units(self) -> list[np.ndarray]:
-        return split_sets(self._fields["top_set_units"], self.top_sets["n_verified"])
+    def top_set_units(self, *, erasing: bool = False) -> list[np.ndarray]:
+        units = (
+            self._fields.get("erasing_units", np.zeros(0, int)) if erasing else self._fields["top_set_units"]
+        )
+        return split_sets(units, self.top_sets["n_erase" if erasing else "n_verified"])
 
     def standings(self, search: int) -> tuple[Standings, Standings]:
         """Return every gene set's result before and after one search's units are dropped."""
-        before, after = (
-            Standings(*(self._fields[when][name][search] for name in Standings._fields))
-            for when in ("before", "after")
-        )
-        return before, after
+        found = []
+        for stacked in self._fields["before"], self._fields["after"]:
+            own = {name: values[search] for name, values in stacked.items()}
+            found.append(Standings(**{"score": np.abs(own["log_pval"]) / np.log(10), **own}))
+        return found[0], found[1]
+
+    def duplicate_of(self, search: int) -> np.ndarray:
+        """Name, for each newcomer that mostly shares its genes with a set that left the top, that set."""
+        names = np.append(self._fields["names"], "")
+        return names[
+            self._fields["duplicate_of"][search]
+            if "duplicate_of" in self._fields
+            else np.full(len(names) - 1, -1)
+        ]
 
 
-def _tabulate(budgets: Sequence[int], results: Mapping[str, tuple[Contest, Verdict]]) -> dict[str, Any]:
-    """Tabulate by budget and by top set. Each table's sets of units are stored end to end."""
-    by_budget, by_set, before, after = [], [], [], []
-    budget_units: list[int] = []
-    set_units: list[int] = []
-    for direction, (contest, verdict) in results.items():
-        for k, found in zip(budgets, verdict.by_budget, strict=True):
-            units, exact = found.trial.units, k <= verdict.enumerated
-            by_budget.append(
-                (direction, k, len(units), found.n_displaced, found.n_predicted, exact, verdict.status)
-            )
-            budget_units += units
-            before.append(contest.base)
-            after.append(found.standings)
-        for place, trial in enumerate(verdict.by_set):
-            n, rank = (np.inf, np.nan) if trial is None else (len(trial.units), trial.ranks[place])
-            exact = min(n - 1, budgets[-1]) <= verdict.enumerated
-            by_set.append((direction, contest.top[place], place + 1, n, rank, exact))
-            set_units += trial.units if trial else ()
-    budget_types = {
-        "direction": "category",
-        "k": int,
-        "n_dropped": int,
-        "n_displaced": float,
-        "n_displaced_predicted": float,
-        "exact": bool,
-        "status": "category",
+def _by_budget(budgets: Sequence[int], results: Mapping[str, tuple[Contest, SetAudit]]) -> dict[str, Any]:
+    searches = [
+        (direction, k, found, *own)
+        for direction, own in results.items()
+        for k, found in zip(budgets, own[1].by_budget, strict=True)
+    ]
+    table = pd.DataFrame(
+        {
+            "direction": direction,
+            "k": k,
+            "n_dropped": len(found.trial.units),
+            "n_displaced": found.n_displaced,
+            "n_displaced_predicted": found.n_predicted,
+            "exact": k <= audit.enumerated,
+            "status": audit.status,
+            "n_displaced_random": found.n_random,
+            "n_near_duplicates": np.nan
+            if audit.status == "no_targets"
+            else float((found.duplicate_of >= 0).sum()),
+        }
+        for direction, k, found, _, audit in searches
+    )
+    return {
+        "table": table.astype({"direction": "category", "status": "category"}),
+        "units": _end_to_end(search[2].trial.units for search in searches),
+        "before": _stacked([search[3].base for search in searches]),
+        "after": _stacked([search[2].standings for search in searches]),
+        "duplicate_of": np.stack([search[2].duplicate_of for search in searches]).astype(np.int32),
     }
-    set_types = {
+
+
+def _by_set(budget: int, results: Mapping[str, tuple[Contest, SetAudit]]) -> dict[str, Any]:
+    rows, oustings, erasures = [], [], []
+    for direction, (contest, audit) in results.items():
+        for place, (trial, erasure) in enumerate(zip(audit.oustings, audit.erasures, strict=True)):
+            n, rank = (np.inf, np.nan) if trial is None else (len(trial.units), trial.ranks[place])
+            n_erase = len(erasure.trial.units) if erasure else np.inf if contest.enriched[place] else np.nan
+            exact, erase_exact = (np.minimum(own - 1, budget) <= audit.enumerated for own in (n, n_erase))
+            rows.append(
+                (
+                    direction,
+                    contest.top[place],
+                    place + 1,
+                    n,
+                    rank,
+                    exact,
+                    n_erase,
+                    erase_exact,
+                    len(erasure.moved_genes) if erasure else 0,
+                )
+            )
+            oustings += [trial] if trial else []
+            erasures += [erasure] if erasure else []
+    types = {
         "direction": pd.CategoricalDtype(list(results)),
-        "gene_set": int,
-        "rank": int,
-        "n_verified": float,
-        "rank_after": float,
-        "exact": bool,
+        **{"gene_set": int, "rank": int, "n_verified": float, "rank_after": float, "exact": bool},
+        **{"n_erase": float, "erase_exact": bool, "n_moved": int},
     }
     return {
-        "table": pd.DataFrame(by_budget, columns=list(budget_types)).astype(budget_types),
-        "units": np.array(budget_units, np.int32),
-        "before": _stacked(before),
-        "after": _stacked(after),
-        "top_sets": pd.DataFrame(by_set, columns=list(set_types)).astype(set_types),
-        "top_set_units": np.array(set_units, np.int32),
+        "top_sets": pd.DataFrame(rows, columns=list(types)).astype(types),
+        "top_set_units": _end_to_end(trial.units for trial in oustings),
+        "erasing_units": _end_to_end(erasure.trial.units for erasure in erasures),
+        "moved_genes": _end_to_end(erasure.moved_genes for erasure in erasures),
     }
+
+
+def _end_to_end(sets: Iterable[Iterable[int]]) -> np.ndarray:
+    return np.fromiter(chain.from_iterable(sets), np.int32)
 
 
 def _stacked(standings: list[Standings]) -> dict[str, np.ndarray]:

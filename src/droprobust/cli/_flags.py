@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import droprobust as dr
 from droprobust._dropping.outcomes import OUTCOMES, PAIRS, select_outcomes
-from droprobust._genesets.audit import METHODS
+from droprobust._genesets.audit import ENRICHMENTS, METHODS
 from droprobust._genesets.contest import DIRECTIONS
 from droprobust._input import parameters
 from droprobust._input.arguments import ALL_TESTS
@@ -64,6 +64,7 @@ SET_FLAGS = {
     "gene_sets": _flag("FILE", f"a GMT file or a two-column table; or {BUNDLED_SETS}, for human GO:BP"),
     "gene_symbols": _flag("COLUMN", "the var column of the names used in the sets"),
     "gene_info": _flag("FILE", "an NCBI gene_info file, to match aliases and IDs"),
+    "enrichment": _flag(None, "how gene sets are scored", choices=list(ENRICHMENTS)),
     "directions": _flag(None, "which genes to test for enrichment", nargs="+", choices=list(DIRECTIONS)),
     "k": _flag("N", "budgets, in cells", type=int, nargs="+", action="extend"),
     "n_top": _flag("N", "how many sets are the top", type=int),

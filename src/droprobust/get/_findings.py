@@ -182,9 +182,10 @@ class Findings:
         advice = (
             "check whether they are doublets or of another type" if noun == "cell" else "check their quality"
         )
+        yield f"The most suspect {noun}{_verb(first, ' is', 's are')} {most}{shared}."
         yield (
-            f"The most suspect {noun}{_verb(first, ' is', 's are')} {most}{shared}: list them with "
-            f"`dr.get.suspect_cells`, {advice}, and see the result without them with `dr.tl.refit`."
+            f"List them with `dr.get.suspect_cells`, {advice}, and see the result without them with "
+            "`dr.tl.refit`."
         )
 
     def _shared(self) -> str:
@@ -194,7 +195,7 @@ class Findings:
             clauses.append(
                 f"have {way} {row.column} (a median of {_number(row.in_set)} against {_number(row.in_rest)})"
             )
-        for row in traits[(traits["level"] != "") & (traits["in_set"] >= 0.5)].head(2).itertuples():
+        for row in traits[(traits["level"] != "") & (traits["in_set"] >= 0.5)].head(1).itertuples():
             clauses.append(f"{'all' if row.in_set == 1 else 'mostly'} have {row.column} = {row.level}")
         return listed(clauses)
 
@@ -244,10 +245,53 @@ class Findings:
     @cached_property
     def weakest_gene_set(self) -> tuple[float, str] | None:
         """The fewest cells that make a significant top set not significant, and a clause that says so."""
-        return None
+        if self.gene_sets is None or not np.isfinite((sets := self.gene_sets.top_sets)["n_erase"]).any():
+            return None
+        row = sets.loc[sets["n_erase"].idxmin()]
+        through = f", through {listed(row['genes_moved'].split(', '))}" if row["genes_moved"] else ""
+        return (
+            row["n_erase"],
+            f"dropping {counted(row['n_erase'], self.stored.noun)} makes '{row['gene_set']}' not "
+            f"significant{through}",
+        )
 
     def _of_gene_sets(self) -> list[str]:
-        return []
+        if self.gene_sets is None:
+            return []
+        sets, searches = self.gene_sets.top_sets, self.gene_sets.searches.dropna(subset="n_displaced")
+        n_significant, n_erased = sets["n_erase"].count(), np.isfinite(sets["n_erase"]).sum()
+        if not n_significant:
+            return ["None of the top gene sets is significant, so their order says little."]
+        most, noun = searches.loc[searches["n_displaced"].idxmax()], self.stored.noun
+        within = f"within {counted(searches['k'].max(), noun)}"
+        erased = (
+            f"no flip was found {within} for the significance of the {counted(n_significant, 'top gene set')}"
+        )
+        if self.weakest_gene_set is not None:
+            erased = (
+                f"{n_erased} of the {counted(n_significant, 'significant top gene set')} can be erased "
+                f"{within} ({self.weakest_gene_set[1]})"
+            )
+        if not most["n_displaced"]:
+            return [self.joined([erased])]
+        displaced = (
+            f"{counted(most['n_dropped'], noun)} can displace {most['n_displaced']:.0f} of the top "
+            f"{self.gene_sets.settings['n_top']} that go {most['direction']}"
+        )
+        duplicates = (
+            f", {most['n_near_duplicates']:.0f} of them by near-duplicates"
+            if most["n_near_duplicates"]
+            else ""
+        )
+        return [
+            self.joined(
+                [
+                    erased,
+                    f"{displaced}{duplicates}, where as many at random displace "
+                    f"{most['n_displaced_random']:.1f}",
+                ]
+            )
+        ]
 
 
 def _verb(subjects: Sized, one: str, many: str) -> str:

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from droprobust._input.parameters import choice
 from droprobust._messages import unknown
 from droprobust._store.gene_sets import STATUS_NOTES, StoredGeneSets
 from droprobust._store.stored import Stored
@@ -56,6 +57,12 @@ def gsea_df(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> p
         is no ranking, and the counts are NaN.
     ``dropped``
         With ``drop_by``, the levels in the set.
+    ``n_displaced_random``
+        The mean number displaced when as many cells, or ``k`` if none was found, are dropped at random, over
+        five draws.
+    ``n_near_duplicates``
+        The newcomers to the top that have most of their genes in a set that left it. Such a swap changes no
+        conclusion.
 
     Examples
     --------
@@ -70,7 +77,7 @@ def gsea_df(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> p
     entry = StoredGeneSets.read(Stored.read(adata, key), drop_by)
     table = entry.searches
     if drop_by is not None:
-        table["dropped"] = entry.name_sets(entry.search_units)
+        table.insert(7, "dropped", entry.name_sets(entry.search_units))
     return tidy(table)
 
 
@@ -95,7 +102,9 @@ def gsea_ranks(
     Returns
     -------
     A table indexed by gene set, best first: its ``size`` among the tested genes, and ``rank`` (from 1),
-    ``pval``, ``padj`` and ``overlap`` with the targets, each also with the suffix ``_after``.
+    ``pval``, ``padj`` and ``overlap`` with the targets, each also with the suffix ``_after``. So is
+    ``score``: decoupler's, or for over-representation −log₁₀ of the p-value. For a newcomer to the top that
+    has most of its genes in a set that left it, ``near_duplicate_of`` names that set.
 
     Examples
     --------
@@ -114,7 +123,12 @@ def gsea_ranks(
         columns |= {name: getattr(before, name), f"{name}_after": getattr(after, name)}
     table = pd.DataFrame(columns, entry.sizes.index)
     table.insert(table.columns.get_loc("overlap"), "size", entry.sizes)
-    return tidy(table.sort_values("rank"))
+    duplicate_of = pd.Series(entry.duplicate_of(search_row(entry, direction, k)), table.index, object)
+    return tidy(
+        table.assign(score=before.score, score_after=after.score, near_duplicate_of=duplicate_of).sort_values(
+            "rank"
+        )
+    )
 
 
 def gsea_cells(
@@ -163,7 +177,7 @@ def gsea_cells(
 
 
 def gsea_sets_df(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> pd.DataFrame:
-    """Return, for each top gene set, the fewest cells found to push it out of the top.
+    """Return, for each top gene set, the fewest cells found to push it out of the top or to erase it.
 
     Parameters
     ----------
@@ -181,6 +195,10 @@ def gsea_sets_df(adata: AnnData, *, drop_by: str | None = None, key: str = "dr")
     ``rank_after`` in that refit; whether the count is an ``exact`` minimum; and with ``drop_by`` the levels
     ``dropped``.
 
+    ``n_erase`` is the fewest found to make the set not significant, at an FDR of 0.05 over all sets, and NaN
+    if it is not to begin with. ``erase_exact`` and ``erased_by`` go with it. ``genes_moved`` names the set's
+    genes that lost most in that refit.
+
     Examples
     --------
     >>> import droprobust as dr
@@ -195,7 +213,8 @@ def gsea_sets_df(adata: AnnData, *, drop_by: str | None = None, key: str = "dr")
     table = entry.top_sets
     table.insert(4, "fraction", table["n_verified"] / entry.n_units)
     if drop_by is not None:
-        table["dropped"] = entry.name_sets(entry.top_set_units)
+        table.insert(7, "dropped", entry.name_sets(entry.top_set_units()))
+        table["erased_by"] = entry.name_sets(entry.top_set_units(erasing=True))
     return tidy(table)
 
 
@@ -204,11 +223,12 @@ def gsea_set_cells(
     direction: str,
     gene_set: str,
     *,
+    outcome: str = "leave_top",
     drop_by: str | None = None,
     as_positions: bool = False,
     key: str = "dr",
 ) -> pd.Index:
-    """Return the fewest cells found to push one gene set out of the top.
+    """Return the fewest cells found to push one gene set out of the top, or to erase it.
 
     Parameters
     ----------
@@ -218,6 +238,8 @@ def gsea_set_cells(
         ``"up"`` or ``"down"``.
     gene_set
         The name of a top set.
+    outcome
+        ``"leave_top"``, or ``"erase_significance"`` for the cells that make the set not significant.
     drop_by
         Give the results for this column's levels and not for cells.
     as_positions
@@ -246,13 +268,19 @@ def gsea_set_cells(
     True
     """
     entry = StoredGeneSets.read(Stored.read(adata, key), drop_by)
+    erasing = choice("outcome", outcome, ("leave_top", "erase_significance")) != "leave_top"
     _require_ranking(entry.searches, direction)
     table = entry.top_sets
     top = table[table["direction"] == direction]
     rows = top.index[top["gene_set"] == gene_set]
     if rows.empty:
         raise ValueError(unknown("top gene set", gene_set, top["gene_set"]))
-    units = entry.top_set_units[rows[0]]
+    units = entry.top_set_units(erasing=erasing)[rows[0]]
+    if erasing and np.isnan(table["n_erase"][rows[0]]):
+        raise ValueError(
+            f"{gene_set!r} is not significant, or an earlier release searched it, so there is nothing to "
+            "erase."
+        )
     if not len(units):
         raise ValueError(
             f"No flip found for {gene_set!r} within k={entry.searches['k'].max()}. To look further, raise "

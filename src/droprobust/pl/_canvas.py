@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import textwrap
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 from droprobust.pl._text import literal
@@ -71,8 +72,12 @@ def legend(owner: Axes | Figure, handles: Sequence[Artist], **options: Any) -> N
 
 
 def legend_below(axes: Sequence[Axes], handles: Sequence[Artist]) -> None:
-    """Put one row of legend under a figure that :func:`panels` made."""
-    legend(axes[0].figure, handles, loc="outside lower center", ncols=max(len(handles), 1))  # type: ignore[arg-type]
+    """Put a legend under a figure that :func:`panels` made, in as many columns as fit."""
+    figure = axes[0].figure
+    # In font sizes: a letter is about 0.6 wide, and a swatch with its gaps 4.4.
+    widths = sorted((0.6 * len(str(handle.get_label())) + 4.4 for handle in handles), reverse=True)
+    n_columns = sum(width <= 72 * figure.bbox.width / figure.dpi / SMALL for width in accumulate(widths))
+    legend(figure, handles, loc="outside lower center", ncols=max(n_columns, 1))  # type: ignore[arg-type]
 
 
 def swatch(name: str, color: Any, **style: Any) -> Artist:

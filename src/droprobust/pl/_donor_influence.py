@@ -74,7 +74,7 @@ def donor_influence(
     shown = tallies.sort_values(["erased", "bestowed"], ascending=False, kind="stable").head(n_levels)
     axes = canvas.panels(2, (4.8, 2.6 + 0.24 * len(shown)), width_ratios=[1, 2.4], sharey=True)
     _draw_genes(axes[1], table[table["level"].isin(shown.index)], shown.index, n_genes)
-    _draw_tallies(axes, shown)
+    _draw_tallies(axes, shown, bestowing=not table["significant"].all())
     some = f" ({len(shown):,} of {len(tallies):,})" if len(shown) < len(tallies) else ""
     canvas.label(axes[0], "Changes of significance", "Genes", drop_by + some)
     n_erased, n_significant = (
@@ -97,10 +97,13 @@ def _predicted(table: pd.DataFrame, cutoff: float) -> pd.DataFrame:
     )
 
 
-def _draw_tallies(axes: list[Axes], tallies: pd.DataFrame) -> None:
+def _draw_tallies(axes: list[Axes], tallies: pd.DataFrame, *, bestowing: bool) -> None:
     ax, rows = axes[0], np.arange(len(tallies))
     handles = []
-    for name, offset, colour in ("erased", -0.2, canvas.VERMILION), ("bestowed", 0.2, canvas.BLUE):
+    for name, offset, colour in [
+        ("erased", -0.2 * bestowing, canvas.VERMILION),
+        ("bestowed", 0.2, canvas.BLUE),
+    ][: 1 + bestowing]:
         ax.barh(rows + offset, tallies[name], 0.4, color=colour, label=name)
         handles.append(canvas.swatch(name, colour, marker="s"))
     for row in rows[tallies["n_refits"] == 0]:

@@ -165,6 +165,6 @@ def _draw_effect(ax: Axes, ends: pd.DataFrame, cutoff: float) -> None:
         names = [
             f"{name}\nstat {value:.2f}" for name, value in zip(names, ends["value_refitted"], strict=True)
         ]
-    ax.set_title(f"Bars: ± {cutoff:.2f} SE, the cutoff on stat", fontsize=canvas.SMALL)
+    ax.set_title(f"Bars: ± {cutoff:.2f} SE,\nthe cutoff on stat", fontsize=canvas.SMALL)
     ax.set_xticks(range(len(ends)), names)
     ax.set_xlim(-0.6, len(ends) - 0.4)

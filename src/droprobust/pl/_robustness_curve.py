@@ -86,7 +86,9 @@ def robustness_curve(
         if parameters.flag("twin", twin) and "diagnosis" in settings
         else {}
     )
-    panel = canvas.panel(ax, (7, 3.6))
+    panel = canvas.panel(
+        ax, (7, 3.6 if audit["budget"] > 1 else 1.3 + 0.35 * max(len(counts) + len(clean), 1))
+    )
     if table.empty:
         canvas.say(panel, "The outcome applies to no gene.")
     elif audit["budget"] == 1:
@@ -184,4 +186,4 @@ def _draw_bars(ax: Axes, counts: dict[str, np.ndarray], clean: dict[str, np.ndar
         ax.barh(range(len(bars)), shares, 0.7, color=colours), fmt="{:.0f}%", padding=2, fontsize=canvas.SMALL
     )
     ax.set_yticks(range(len(bars)), names)
-    ax.set(xlim=(0, 108), ylim=(max(len(bars), 4) - 0.4, -0.6))
+    ax.set(xlim=(0, 108), ylim=(len(bars) - 0.4, -0.6))

@@ -1,4 +1,5 @@
 from collections.abc import Iterable
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -6,9 +7,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._blocks.local import progress_bar
+from droprobust._blocks.local import in_threads, progress_bar
 from droprobust._dropping.limits import budget_of, find_limits
-from droprobust._genesets.audit import METHODS, audit_top_sets
+from droprobust._genesets.audit import ENRICHMENTS, METHODS, audit_top_sets
 from droprobust._genesets.contest import DIRECTIONS, Contest
 from droprobust._genesets.enrichment import Collection
 from droprobust._genesets.refits import Refitter
@@ -36,17 +37,16 @@ def gsea_robustness(
     max_size: int = 500,
     min_lfc: float = 0.0,
     method: str = "margin",
+    enrichment: str = "ora",
     drop_by: str | None = None,
     rng: int | np.random.Generator | None = 0,
     key: str = "dr",
     copy: bool = False,
 ) -> AnnData | None:
-    """Find cells whose removal displaces the top gene sets.
+    """Find cells whose removal displaces the top gene sets, or makes them not significant.
 
-    Sets are ranked by a hypergeometric test of their overlap with the *targets*: the significant genes of
-    one direction. Every displacement reported comes from a refit of all genes, with Benjamini-Hochberg
-    and the enrichment redone. It is a lower bound on what k cells can do. A call replaces the earlier
-    results for the same ``drop_by``.
+    Every change reported comes from a refit of all genes, with Benjamini-Hochberg and the enrichment redone.
+    It is a lower bound on what k cells can do. A call replaces the earlier results for the same ``drop_by``.
 
     Parameters
     ----------
@@ -70,11 +70,16 @@ def gsea_robustness(
         The size of log2 fold change that a target needs, besides significance.
     method
         ``"margin"``, which also searches for the fewest cells that oust each top set; or the baselines
-        ``"greedy"`` and ``"greedy_sign"``, whose time grows as the square of the cells.
+        ``"greedy"`` and ``"greedy_sign"``, for over-representation alone, whose time grows as the square of
+        the cells.
+    enrichment
+        ``"ora"``, a hypergeometric test of each set's overlap with the *targets*, which are the significant
+        genes of one direction. Or, on every gene's ``stat``, decoupler's ``"ulm"``, which uses a net's
+        ``weight`` column, or its preranked ``"gsea"``, with its default 1,000 permutations and seed.
     drop_by
         An ``obs`` column, such as the donor, whose levels are dropped whole. ``k`` then counts levels.
     rng
-        Seeds the margin search's random starts.
+        Seeds the margin search's random starts, and the cells dropped at random for comparison.
     key
         The analysis.
     copy
@@ -107,7 +112,14 @@ def gsea_robustness(
         "max_size": parameters.whole_number("max_size", max_size, min_size),
         "min_lfc": parameters.number("min_lfc", min_lfc),
         "method": parameters.choice("method", method, METHODS),
+        "enrichment": parameters.choice("enrichment", enrichment, ENRICHMENTS),
     }
+    if enrichment != "ora" and (min_lfc or method != "margin"):
+        name = "min_lfc" if min_lfc else "method"
+        raise ValueError(
+            f"`{name}` concerns the list of targets, and `enrichment={enrichment!r}` ranks all genes. Leave "
+            "it out."
+        )
     params["seed"] = parameters.seed(rng)
     units = stored.units(drop_by)
     analysis = stored.reopen(units.unit_of_cell)
@@ -117,7 +129,13 @@ def gsea_robustness(
         names if gene_symbols is None else column(stored.source.var, gene_symbols, "var").iloc[stored.tested]
     )
     matched = match_gene_sets(
-        gene_sets, pd.Index(symbols), gene_info=gene_info, min_size=min_size, max_size=max_size, names=names
+        gene_sets,
+        pd.Index(symbols),
+        gene_info=gene_info,
+        min_size=min_size,
+        max_size=max_size,
+        names=names,
+        weighted=enrichment == "ulm",
     )
     if len(matched.names) <= n_top:
         raise ValueError(
@@ -125,29 +143,38 @@ def gsea_robustness(
             f"displace the top {n_top}. Lower `n_top` or `min_size`, or pass more sets."
         )
 
-    collection = Collection(matched.membership, matched.universe)
+    collection = Collection(matched.membership, matched.weights, matched.universe)
     refitter = Refitter(analysis, find_limits(analysis, budgets[-1]))
-    params |= {
-        "n_units": analysis.n_units,
-        "n_matched": matched.n_matched,
+    params |= {"n_units": analysis.n_units, "n_matched": matched.n_matched}
+    contests = {
+        direction: Contest(
+            ENRICHMENTS[enrichment](refitter, collection, stored.threshold, DIRECTIONS[direction], min_lfc),
+            n_top,
+        )
+        for direction in chosen
     }
-    results = {}
+    for direction, contest in contests.items():
+        if contest.status() != "ok":
+            warn(f"Direction {direction!r}: {STATUS_NOTES[contest.status()]}.")
     with progress_bar("Searching gene sets", len(chosen) * (len(budgets) + 1), "search") as bar:
-        for direction in chosen:
-            contest = Contest(refitter, collection, stored.threshold, DIRECTIONS[direction], min_lfc, n_top)
-            if contest.status() != "ok":
-                warn(f"Direction {direction!r}: {STATUS_NOTES[contest.status()]}.")
-            verdict = audit_top_sets(
-                contest,
-                budgets,
-                method,
-                params["seed"],
-                by_column=drop_by is not None,
-                on_progress=bar.update,
+        search = partial(
+            audit_top_sets,
+            budgets=budgets,
+            method=method,
+            seed=params["seed"],
+            by_column=drop_by is not None,
+            on_progress=bar.update,
+        )
+        results = dict(
+            zip(
+                chosen,
+                zip(contests.values(), in_threads(search, contests.values()), strict=True),
+                strict=True,
             )
-            results[direction] = contest, verdict
-    writes = StoredGeneSets.writes(stored, units, params, matched.names, collection.sizes, budgets, results)
-    return slots.commit(adata, writes, copy=copy)
+        )
+    return slots.commit(
+        adata, StoredGeneSets.writes(stored, units, params, matched.names, budgets, results), copy=copy
+    )
 
 
 def _budgets(k: int | Iterable[int] | None, n_units: int, noun: str) -> list[int]:

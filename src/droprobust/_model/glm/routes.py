@@ -123,12 +123,13 @@ class WeightedRows:
         return take(concatenate(results), _inverse(order))
 
     def _table(self, genes: np.ndarray, length: int) -> Any:
-        if self._held is None or not np.array_equal(self._held[0], genes):
+        held = self._held  # read once, as two threads may share a block
+        if held is None or not np.array_equal(held[0], genes):
             counts = self.counts[genes]
             counts.resize(self.route.capacity, length)
             with jax.enable_x64(True):
-                self._held = genes, jax.device_put(counts.toarray())
-        return self._held[1]
+                held = self._held = genes, jax.device_put(counts.toarray())
+        return held[1]
 
     def __len__(self) -> int:
         return self.counts.shape[0]

@@ -1,0 +1,165 @@
+"""Preranked GSEA, with decoupler's normalised scores: its default permutations, and its way with ties."""
+
+from functools import cached_property, lru_cache
+from importlib.metadata import version
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from droprobust._blocks.local import in_threads
+from droprobust._blocks.machine import n_threads
+from droprobust._genesets.enrichment import SET_FDR, Standings, ranks_of
+from droprobust._genesets.ranked import Ranked
+from droprobust._genesets.refits import Units
+from droprobust._model.significance import adjust
+
+N_PERMUTATIONS, PERMUTATION_SEED, TIE_SEED = 1000, 42, 0
+# Normalised by the full fit's permutations, a score is off by a few per cent at most. A set that is further
+# than
+# this share below another cannot outrank it.
+WITHIN_REACH = 0.88
+# The stand-in for "is ranked above the peak" is a sigmoid of this width in the statistic.
+BLUR = 0.3
+
+
+@lru_cache(maxsize=2)
+def _permutations(n_genes: int) -> np.ndarray:
+    rng = np.random.default_rng(PERMUTATION_SEED)
+    return np.stack([rng.permutation(n_genes).astype(np.uint32) for _ in range(N_PERMUTATIONS)])
+
+
+def _counts_itself() -> bool:
+    """Whether the installed decoupler counts the observed score among the permutations, as it does from 2.3."""
+    return tuple(int(part) for part in version("decoupler").split(".")[:2]) >= (2, 3)
+
+
+class _Ranking(NamedTuple):
+    """The genes that take part, best first, with some sets."""
+
+    sizes: np.ndarray
+    sets_of_gene: sparse.csc_array
+    fall: np.ndarray
+
+    @classmethod
+    def of(cls, stat: np.ndarray, membership: sparse.csr_array) -> "_Ranking":
+        from droprobust._genesets.running_sums import descending
+
+        genes = np.flatnonzero(stat)
+        genes = genes[np.random.default_rng(TIE_SEED).choice(len(genes), len(genes), replace=False)]
+        has_ties = len(np.unique(stat[genes])) < len(genes)
+        genes = genes[descending(stat[genes]) if has_ties else np.argsort(-stat[genes])]
+        members = membership.tocsc()[:, genes]
+        return cls(
+            np.abs(stat[genes]), members, 1 / np.maximum(len(genes) - members.sum(axis=1, dtype=float), 1)
+        )
+
+    def enrichments(self, orders: np.ndarray) -> np.ndarray:
+        from droprobust._genesets.running_sums import enrichments
+
+        pointers, sets = (
+            values.astype(np.uint32) for values in (self.sets_of_gene.indptr, self.sets_of_gene.indices)
+        )
+        return enrichments(self.sizes, orders, pointers, sets, self.fall)
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.enrichments(np.arange(len(self.sizes), dtype=np.uint32)[None])[0]
+
+    @property
+    def permuted(self) -> np.ndarray:
+        return np.vstack(
+            list(in_threads(self.enrichments, np.array_split(_permutations(len(self.sizes)), n_threads())))
+        )
+
+
+def _against(observed: np.ndarray, permuted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return scores and log p-values, each from the permutations on its own side of 0."""
+    same_side = (permuted >= 0) == (observed >= 0)
+    n_same, sizes, itself = same_side.sum(axis=0), np.abs(permuted) * same_side, _counts_itself()
+    n_beyond = (same_side & (sizes >= np.abs(observed))).sum(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        score, log_pval = (
+            observed * n_same / sizes.sum(axis=0),
+            np.log((n_beyond + itself) / (n_same + itself)),
+        )
+    return np.nan_to_num(score, posinf=0, neginf=0), np.where(n_same > 0, log_pval, 0)
+
+
+class Gsea(Ranked):
+    """Normalised scores are closer together than z's, so a set's merit is a multiple of its score."""
+
+    merit_of_score = 4.0
+
+    @cached_property
+    def _base(self) -> tuple[np.ndarray, np.ndarray]:
+        """The full fit's enrichments, observed and permuted."""
+        stat = self.statistics(*self.refitter.without([()]))
+        return self.refitter.shared("gsea", lambda: self._walk(stat, self.collection.membership))
+
+    @cached_property
+    def _typical(self) -> np.ndarray:
+        """2 × sets: the mean size of the full fit's permuted enrichments below 0, and above."""
+        permuted = self._base[1]
+        sides = permuted < 0, permuted >= 0
+        return np.stack(
+            [(np.abs(permuted) * side).sum(axis=0) / side.sum(axis=0).clip(1) for side in sides]
+        ).clip(1e-3)
+
+    @staticmethod
+    def _walk(stat: np.ndarray, membership: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+        ranking = _Ranking.of(stat, membership)
+        return ranking.observed, ranking.permuted
+
+    def test(self, stat: np.ndarray, sets: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        return _against(
+            *self._walk(
+                stat, self.collection.membership if sets is None else self.collection.membership[sets]
+            )
+        )
+
+    def standings(self, units: Units) -> Standings:
+        if units:
+            return super().standings(units)
+        score, log_pval = _against(*self._base)
+        overlap = self.collection.overlaps(self.targets(*self.refitter.without([()])))
+        return Standings(overlap, log_pval, ranks_of(self.sign * score), score)
+
+    def watch(self, units: Units, top: np.ndarray, *, thorough: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Permute only the sets that could outrank the watched ones, unless their significance needs them all."""
+        stat = self.statistics(*self.refitter.without([units]))
+        observed = _Ranking.of(stat, self.collection.membership).observed
+        rough = self.sign * observed / np.where(observed < 0, *self._typical)
+        lowest = rough[top].min()
+        near = np.flatnonzero(rough >= (WITHIN_REACH * lowest if lowest > 0 else -np.inf))
+        score, log_pval = self.test(stat, near)
+        own, pval = np.searchsorted(near, top), np.exp(log_pval)
+        # However the other sets fare, an adjusted p-value lies between these two.
+        lost = (pval[own] > SET_FDR) | (self.sign * score[own] <= 0)
+        kept = adjust(np.append(pval, np.ones(len(rough) - len(near))))[own] <= SET_FDR
+        if thorough and not (lost | kept).all():
+            return super().watch(units, top, thorough=True)
+        return ranks_of(self.sign * score)[own], ~lost
+
+    def slopes(self, stat: np.ndarray, sets: np.ndarray) -> np.ndarray:
+        """Differentiate a blurred running sum at its peak in this direction, with the normalisation held."""
+        signed, used = self.sign * stat, stat != 0
+        inside, order = self.collection.membership[sets].toarray() * used, np.argsort(-self.sign * stat)
+        total = np.maximum(inside @ np.abs(stat), 1e-12)[:, None]
+        steps = np.where(
+            inside,
+            np.abs(stat) / total,
+            -1.0 * used / np.maximum(used.sum() - inside.sum(axis=1, keepdims=True), 1),
+        )
+        above = special.expit(
+            (signed - signed[order[steps[:, order].cumsum(axis=1).argmax(axis=1)]][:, None]) / BLUR
+        )
+        risen = (inside * steps * above).sum(axis=1, keepdims=True)
+        in_signed = steps * above * (1 - above) / BLUR + inside * np.sign(signed) * (above - risen) / total
+        return in_signed / self._typical[int(self.sign > 0), sets, None]
+
+    def merits_at(self, pval: float, sets: np.ndarray) -> np.ndarray:
+        own_side = [values[values >= 0] for values in self.sign * self._base[1][:, sets].T]
+        return self.merit_of_score * np.array(
+            [np.quantile(own, 1 - pval) / own.mean() if own.any() else 0 for own in own_side]
+        )
