@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from droprobust import datasets, get, pl, tl
+from droprobust._report.page import report
 from droprobust._set_files.gene_set_files import read_gmt
 from droprobust._store.files import read_results, write_results
 from droprobust._threads import set_threads
@@ -15,6 +16,7 @@ __all__ = [
     "pl",
     "read_gmt",
     "read_results",
+    "report",
     "set_threads",
     "tl",
     "write_results",

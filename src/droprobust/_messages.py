@@ -4,7 +4,9 @@ import difflib
 import inspect
 import logging
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
 
@@ -13,8 +15,27 @@ logger = logging.getLogger("droprobust")
 _PACKAGE = Path(__file__).parent
 
 
+# Each list that warnings are noted in, and whether it keeps them from the user.
+_listeners: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("listeners", default=())
+
+
+@contextmanager
+def noting_warnings(*, hold: bool = False) -> Iterator[list[str]]:
+    """List our warnings as they come. With ``hold`` they are not raised."""
+    noted: list[str] = []
+    token = _listeners.set((*_listeners.get(), (noted, hold)))
+    try:
+        yield noted
+    finally:
+        _listeners.reset(token)
+
+
 def warn(message: str) -> None:
     """Raise a ``UserWarning`` that points at the user's line."""
+    for noted, holds in reversed(_listeners.get()):
+        noted.append(message)
+        if holds:
+            return
     frame, level = inspect.currentframe(), 1
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
         frame, level = frame.f_back, level + 1
@@ -37,6 +58,14 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     return f"Unknown {kind} {name!r}. " + (
         f"Choose from {examples(names, 10)}." if names else "There are none."
     )
+
+
+def by_comparison(messages: Iterable[tuple[str, str]]) -> list[str]:
+    """Word pairs of a comparison and a warning, with each warning once."""
+    names: dict[str, dict[str, None]] = {}
+    for name, message in messages:
+        names.setdefault(message, {})[name] = None
+    return [f"In {listed(own, len(own))}: {message}" for message, own in names.items()]
 
 
 def sentence(text: str) -> str:

@@ -4,29 +4,15 @@ import decoupler as dc
 import numpy as np
 import pandas as pd
 import pytest
-from cases import TESTS, cells_case, fitted
+from cases import TESTS, fitted
 from oracle import rank_sets
 
 import droprobust as dr
 from droprobust._dropping import limits
-from droprobust._genesets import greedy, linear
+from droprobust._genesets import greedy, linear, over_representation
 
 N_TOP = 5
 BUDGETS = [1, 3, 8]
-
-
-@pytest.fixture(scope="module")
-def case():
-    """Sets drawn with a bias towards one direction's genes, so that the top is enriched and close."""
-    adata = fitted(cells_case(300, 500, effect=0.3), covariates=["age", "batch"])
-    rng, stat = np.random.default_rng(0), dr.get.de_df(adata)["stat"].clip(-3.5, 3.5).to_numpy()
-    sets = {}
-    for index in range(80):
-        odds = np.exp(stat * rng.uniform(0.2, 0.6) * (-1) ** index)
-        sets[f"set {index}"] = rng.choice(
-            adata.var_names, rng.integers(20, 60), replace=False, p=odds / odds.sum()
-        )
-    return adata, sets
 
 
 def search(adata, sets, **options):
@@ -92,6 +78,7 @@ def test_pseudobulk(case, drop_by):
 
 
 @pytest.mark.parametrize("drop_by", [None, "donor"])
+@pytest.mark.usefixtures("with_enumeration")
 def test_one_unit_equals_brute_force(case, drop_by, monkeypatch):
     adata, sets = case
     units = adata.obs[drop_by] if drop_by else adata.obs_names.to_series()
@@ -111,8 +98,7 @@ def test_one_unit_equals_brute_force(case, drop_by, monkeypatch):
     assert screened["n_displaced"].iloc[0] == out.sum(axis=1).max()
 
 
-def test_donors_beyond_enumeration(case, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_SETS", 0)
+def test_donors_beyond_enumeration(case):
     found = search(*case, k=[1, 2, 5], drop_by="donor")
     assert_verified(found, case[1], drop_by="donor")
     assert dr.get.gsea_df(found, drop_by="donor")["exact"].tolist() == [True, False, False] * 2
@@ -137,6 +123,77 @@ def test_the_same_seed_gives_the_same_answer_with_or_without_influences(case, by
 def test_a_cap_on_memory_still_gives_verified_results(case, monkeypatch):
     monkeypatch.setattr(linear, "MAX_ENTRIES", 300 * 40)
     assert_verified(search(*case, k=5), case[1])
+
+
+def test_a_cap_on_memory_costs_cells_before_it_costs_genes(case, monkeypatch):
+    shapes, linearise = [], linear.linearise
+
+    def recorded(*arguments):
+        found = linearise(*arguments)
+        shapes.append(found.movable.slopes.shape)
+        return found
+
+    monkeypatch.setattr(over_representation, "linearise", recorded)
+    search(*case, k=5, directions="up", method="greedy")
+    monkeypatch.setattr(linear, "MAX_ENTRIES", shapes[0][0] * 60)
+    search(*case, k=5, directions="up", method="greedy")
+    assert shapes[1] == (shapes[0][0], 1, 60)
+
+
+def test_erased_sets_lose_their_significance_by_the_genes_named(case):
+    by_margin = search(*case, k=20, n_top=12, directions="up")
+    found = dr.get.gsea_sets_df(by_margin).query("n_erase < inf")
+    assert len(found)
+    net = pd.DataFrame(
+        [(n, gene) for n, genes in case[1].items() for gene in genes], columns=["source", "target"]
+    )
+    for row in found.itertuples():
+        cells = dr.get.gsea_set_cells(by_margin, row.direction, row.gene_set, outcome="erase_significance")
+        before, after = (
+            set(table.index[table["significant"] & ((table["log2fc"] > 0) == (row.direction == "up"))])
+            for table in (dr.get.de_df(by_margin), dr.tl.refit(by_margin, cells))
+        )
+        tests = dc.mt.query_set(list(after), net, alternative="greater", n_bg=500).set_index("source")
+        assert len(cells) == row.n_erase
+        assert tests.loc[row.gene_set, "padj"] > 0.05
+        assert set(row.genes_moved.split(", ")) - {""} == (before - after) & set(case[1][row.gene_set])
+
+
+def test_a_newcomer_with_the_genes_of_a_set_that_left_is_marked(case):
+    adata, sets = case
+    rng = np.random.default_rng(0)
+    twins = {f"{name} again": rng.permutation(genes)[3:] for name, genes in sets.items()}
+    found, n_marked = search(adata, {**sets, **twins}, k=8), 0
+    for row in dr.get.gsea_df(found).itertuples():
+        ranks = dr.get.gsea_ranks(found, row.direction, 8)
+        left = ranks.query("rank <= @N_TOP < rank_after").index
+        entered = ranks.query("rank_after <= @N_TOP < rank")["near_duplicate_of"]
+        twin = {
+            name: name.removesuffix(" again") if "again" in name else f"{name} again"
+            for name in entered.index
+        }
+        assert entered[entered != ""].to_dict() == {
+            name: other for name, other in twin.items() if other in left
+        }
+        assert row.n_near_duplicates == (entered != "").sum()
+        n_marked += row.n_near_duplicates
+    assert n_marked
+
+
+def test_random_cells_displace_about_as_many_as_the_baseline_says(case, by_margin):
+    adata, sets = case
+    rng, table = np.random.default_rng(1), dr.get.gsea_df(by_margin)
+    assert table["n_displaced_random"].sum() < table["n_displaced"].sum() / 2
+    for row in table.query("k == 8").itertuples():
+        draws = [rng.choice(adata.obs_names, row.n_dropped, replace=False) for _ in range(6)]
+        mean = np.mean([displaced(adata, sets, row.direction, cells)[1] for cells in draws])
+        assert abs(row.n_displaced_random - mean) < 1
+
+
+def test_conclusions_speak_of_the_gene_sets(by_margin):
+    text = str(dr.get.conclusions(dr.tl.diagnose(by_margin, copy=True)))
+    assert "gene sets" in text
+    assert "at random" in text
 
 
 def test_pvalues_match_decoupler(case, by_margin):

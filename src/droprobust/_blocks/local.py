@@ -8,7 +8,6 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
-from tqdm import tqdm
 
 from droprobust._blocks.machine import n_threads, single_threaded_blas
 from droprobust._blocks.tiles import Tile, assemble
@@ -74,13 +73,6 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Ite
                 yield waiting.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-def progress_bar(label: str | None, total: int, unit: str = "gene") -> tqdm:
-    """Make a bar that appears once the work has taken two seconds, and never without a label."""
-    # Passing disable=False would override the user's TQDM_DISABLE.
-    hidden = {} if label else {"disable": True}
-    return tqdm(desc=label, total=total, unit=unit, delay=2, leave=False, **hidden)
 
 
 @dataclass(frozen=True)

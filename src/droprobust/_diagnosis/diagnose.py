@@ -62,15 +62,18 @@ def diagnose_subject(
 
     by_donors = None
     if donor_of_cell is not None:
-        n_reference, n_group = (donors_by_side(donor_of_cell, real.in_group) > 0).sum(axis=0).tolist()
+        by_side = donors_by_side(donor_of_cell, real.in_group)
+        n_reference, n_group = (by_side > 0).sum(axis=0).tolist()
         facts |= {"n_donors_reference": n_reference, "n_donors_group": n_group}
         if max(n_reference, n_group) > 1:
             by_donors = real.audit_donors(by_cells.genes, donor_of_cell)
-            genes = genes.join(judge_donors(real.calls, by_donors))
+            genes = genes.join(judge_donors(real.calls, by_donors, by_side))
             in_twin = (
                 None
                 if twin is None
-                else judge_donors(twin.calls, twin.audit_donors(twin_genes, donor_of_cell))["donor_erases"]
+                else judge_donors(twin.calls, twin.audit_donors(twin_genes, donor_of_cell), by_side)[
+                    "donor_erases"
+                ]
             )
             baselines["one donor"] = genes["donor_erases"], in_twin
         if (across := compare_donors(real, raw, donor_of_cell)) is not None:

@@ -17,6 +17,7 @@ SUFFIXES = dict(zip(CHECKED, ("erase", "halve"), strict=True))
 # For `few_cells`, the number needed is at most this share of the expected, and beyond what clean genes
 # scatter by.
 FEW, LEAST_DEVIATIONS = 1 / 3, 3.0
+DONOR_DEVIATIONS = 2.75
 BORDERLINE_SHARE = 0.005
 ACROSS_DONORS_LEVEL = 0.05
 
@@ -45,8 +46,11 @@ def judge_cells(calls: Calls, audited: Audited, clean: Clean) -> pd.DataFrame:
     return pd.DataFrame({**columns, "carried": pd.Categorical.from_codes(carried, CHECKED)})
 
 
-def judge_donors(calls: Calls, audited: Audited) -> pd.DataFrame:
-    """Find the donor that takes most of each gene's effect, among those that erase it if any does."""
+def judge_donors(calls: Calls, audited: Audited, cells_by_side: np.ndarray) -> pd.DataFrame:
+    """Find the donor that takes most of each gene's effect, among those that erase it if any does.
+
+    ``cells_by_side`` is donors × (reference, group).
+    """
     effects, genes = audited.found.unit_effects, audited.genes
     assert effects is not None
     log2fc, evidence = (values[: len(genes)] for values in (effects.log2fc_after, effects.evidence_after))
@@ -56,12 +60,16 @@ def judge_donors(calls: Calls, audited: Audited) -> pd.DataFrame:
     with np.errstate(divide="ignore", invalid="ignore"):
         left = np.nan_to_num(log2fc / calls.log2fc[genes, None], nan=np.inf).clip(-1e3, 1e3)
     worst = np.arange(len(genes)), (left - 1e4 * erases + 1e4 * np.isnan(evidence)).argmin(axis=1)
+    # Losing any cells moves an effect by chance: by so many of its standard errors, as variances subtract.
+    sides = cells_by_side.sum(axis=0)
+    chance = np.sqrt((1 / (sides - cells_by_side).clip(0.5)).sum(axis=1) / (1 / sides).sum() - 1)
+    lost = (1 - left[worst]) * np.abs(calls.evidence[genes])
     return pd.DataFrame(
         {
             "worst_donor": np.where(np.isnan(evidence[worst]), -1, worst[1]),
             "log2fc_without_donor": log2fc[worst],
             "donor_erases": erases[worst],
-            "donor_halves": left[worst] <= 0.5,
+            "donor_halves": (left[worst] <= 0.5) & (lost >= DONOR_DEVIATIONS * chance[worst[1]]),
         }
     )
 

@@ -18,7 +18,7 @@ from droprobust._genesets.ulm import Ulm
 
 METHODS = ("margin", *WEIGHTINGS)
 ENRICHMENTS: dict[str, type[Enrichment]] = {"ora": OverRepresentation, "ulm": Ulm, "gsea": Gsea}
-N_RANDOM_DRAWS = 5
+N_RANDOM_DRAWS = 4
 # A newcomer to the top is a near-duplicate of a set that left if over this share of its genes are in that
 # set.
 MOSTLY = 0.5
@@ -105,23 +105,23 @@ def _displacement(contest: Contest, forecast: Forecast, k: int, seed: int) -> Di
         standings,
         float(contest.n_displaced(standings.rank[contest.top])),
         float(contest.n_displaced_at(forecast.predict([trial.units]))[0]),
-        _displaced_by_chance(contest, len(trial.units) or k, seed),
+        _displaced_by_chance(contest, forecast, len(trial.units) or k, seed),
         _near_duplicates(
             contest.enrichment.collection, contest.base.rank <= contest.n_top, standings.rank <= contest.n_top
         ),
     )
 
 
-def _displaced_by_chance(contest: Contest, size: int, seed: int) -> float:
+def _displaced_by_chance(contest: Contest, forecast: Forecast, size: int, seed: int) -> float:
     """Return the mean number displaced by so many random units. The draws are the same in both directions."""
     rng, refitter = np.random.default_rng([seed, size]), contest.refitter
     sets = [as_units(rng.choice(refitter.limits.n_units, size, replace=False)) for _ in range(N_RANDOM_DRAWS)]
+    if refitter.analysis.n_units == len(refitter.analysis.unit_of_cell):
+        return float(contest.n_displaced_at(forecast.screen(sets)).mean())
+    # A whole donor moves genes too far for a screen.
     allowed = [units for units, results in zip(sets, refitter.without(sets), strict=True) if results.allowed]
-    counts = [
-        contest.n_displaced(contest.enrichment.watch(units, contest.top, thorough=False)[0])
-        for units in allowed
-    ]
-    return float(np.mean(counts)) if counts else np.nan
+    ranks = [contest.enrichment.watch(units, contest.top, thorough=False)[0] for units in allowed]
+    return float(contest.n_displaced(np.array(ranks)).mean()) if ranks else np.nan
 
 
 def _near_duplicates(collection: Collection, before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -74,11 +74,14 @@ class Surface(Protocol):
     def merits(
         self, features: np.ndarray, width: float
     ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        """Return them, blurred by ``width``, and what turns derivatives in them into those in the features."""
+        """Return them, blurred by ``width``, and what pulls their derivatives back to the features."""
 
 
 class Forecast(ABC):
     """Predicts the contenders' *merits*: their standing in one direction, on a scale much like z."""
+
+    n_screened: ClassVar[int]  # candidates a round; it depends on what a screen costs
+    most_exchanged = 0  # up to this many units, `exchanges` is worth calling
 
     @abstractmethod
     def predict(self, sets: list[Units]) -> np.ndarray:
@@ -101,6 +104,10 @@ class Forecast(ABC):
 
     def suggestions(self, k: int) -> list[Units]:  # noqa: ARG002
         """Return sets that a baseline of this enrichment would choose."""
+        return []
+
+    def exchanges(self, anchor: Units, k: int, n_displaced: int, rng: np.random.Generator) -> list[Units]:  # noqa: ARG002
+        """Return sets of k that may displace so many, where the smooth surface hides better ones."""
         return []
 
 

@@ -8,16 +8,15 @@ import numpy as np
 from scipy import sparse, special
 
 from droprobust._blocks.local import in_threads
-from droprobust._blocks.machine import n_threads
 from droprobust._genesets.enrichment import SET_FDR, Standings, ranks_of
 from droprobust._genesets.ranked import Ranked
 from droprobust._genesets.refits import Units
 from droprobust._model.significance import adjust
 
 N_PERMUTATIONS, PERMUTATION_SEED, TIE_SEED = 1000, 42, 0
-# Normalised by the full fit's permutations, a score is off by a few per cent at most. A set that is further
-# than
-# this share below another cannot outrank it.
+N_BATCHES = 32
+# Normalised by the full fit's permutations, a score is off by a few per cent at most. So a set whose score is
+# under this share of another's cannot outrank it.
 WITHIN_REACH = 0.88
 # The stand-in for "is ranked above the peak" is a sigmoid of this width in the statistic.
 BLUR = 0.3
@@ -30,7 +29,7 @@ def _permutations(n_genes: int) -> np.ndarray:
 
 
 def _counts_itself() -> bool:
-    """Whether the installed decoupler counts the observed score among the permutations, as it does from 2.3."""
+    """Whether decoupler counts the observed score among the permutations, as it does from 2.3."""
     return tuple(int(part) for part in version("decoupler").split(".")[:2]) >= (2, 3)
 
 
@@ -60,7 +59,10 @@ class _Ranking(NamedTuple):
         pointers, sets = (
             values.astype(np.uint32) for values in (self.sets_of_gene.indptr, self.sets_of_gene.indices)
         )
-        return enrichments(self.sizes, orders, pointers, sets, self.fall)
+        size_of_gene = np.empty(orders.shape)
+        np.put_along_axis(size_of_gene, orders, self.sizes, axis=1)
+        totals = np.ascontiguousarray((self.sets_of_gene @ size_of_gene.T).T)
+        return enrichments(self.sizes, orders, pointers, sets, totals, self.fall)
 
     @property
     def observed(self) -> np.ndarray:
@@ -69,7 +71,7 @@ class _Ranking(NamedTuple):
     @property
     def permuted(self) -> np.ndarray:
         return np.vstack(
-            list(in_threads(self.enrichments, np.array_split(_permutations(len(self.sizes)), n_threads())))
+            list(in_threads(self.enrichments, np.array_split(_permutations(len(self.sizes)), N_BATCHES)))
         )
 
 
@@ -120,13 +122,14 @@ class Gsea(Ranked):
 
     def standings(self, units: Units) -> Standings:
         if units:
+            self.refitter.to_the_last_digit(units)
             return super().standings(units)
         score, log_pval = _against(*self._base)
         overlap = self.collection.overlaps(self.targets(*self.refitter.without([()])))
         return Standings(overlap, log_pval, ranks_of(self.sign * score), score)
 
     def watch(self, units: Units, top: np.ndarray, *, thorough: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Permute only the sets that could outrank the watched ones, unless their significance needs them all."""
+        """Permute only the sets that could outrank the watched ones, unless significance needs all."""
         stat = self.statistics(*self.refitter.without([units]))
         observed = _Ranking.of(stat, self.collection.membership).observed
         rough = self.sign * observed / np.where(observed < 0, *self._typical)

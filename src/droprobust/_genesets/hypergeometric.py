@@ -4,6 +4,10 @@ import numpy as np
 from scipy import special
 
 
+def z_of(log_pval: np.ndarray) -> np.ndarray:
+    return -special.ndtri_exp(np.minimum(log_pval, -1e-9))
+
+
 def log_pvalues(overlap: np.ndarray, size: np.ndarray, n_targets: np.ndarray, n_genes: int) -> np.ndarray:
     """Return log P(X ≥ overlap) for the overlap X of a set with as many genes drawn at random.
 

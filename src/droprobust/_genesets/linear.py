@@ -13,7 +13,7 @@ from droprobust._model.drops import Drops
 from droprobust._model.interface import Block, Refit
 
 # Refits often move a gene further than predicted.
-LENIENCE = 1.25
+LENIENCE = 2.0
 # Slopes held at once. Beyond this, only the units that move genes most keep theirs, but at least so many
 # budgets of them; only then do the genes furthest from the cutoff stay where they are.
 MAX_ENTRIES, LEAST_BUDGETS = 2**27, 3
@@ -55,7 +55,7 @@ class Movable(NamedTuple):
 
 
 class Linear:
-    """Predicted gate values of all genes, of which only the movable change, and only by the units of a pool."""
+    """Predicted gate values of all genes. Only the movable change, and only by the units of a pool."""
 
     def __init__(self, resting: np.ndarray, movable: Movable, pool: np.ndarray) -> None:
         self.resting, self.movable, self.pool = resting, movable, pool
@@ -71,7 +71,13 @@ class Linear:
 
     def movable_values(self, sets: list[Units]) -> np.ndarray:
         """Return sets × movable genes × gates."""
-        changes = indicator(sets, self.pool) @ self.by_unit
+        dropped = indicator(sets, self.pool)
+        if dropped.nnz < len(self.pool) // 8 and "by_unit" not in vars(self):
+            # Reading a few units' slopes is quicker than turning them all.
+            used = np.unique(dropped.indices)
+            changes = dropped[:, used] @ self.movable.slopes.reshape(-1, len(self.pool)).take(used, axis=1).T
+        else:
+            changes = dropped @ self.by_unit
         return self.movable.intercept + changes.reshape(len(sets), *self.movable.intercept.shape)
 
     def values(self, sets: list[Units]) -> np.ndarray:

@@ -8,10 +8,10 @@ from droprobust._genesets.refits import Units, as_units
 from droprobust._genesets.relaxation import Relaxation, displacing, hard_lead
 
 N_STEPS = 40
-N_ROUNDS = 3
-N_SWAPPED, N_SWAPS = 6, 10
-N_SCREENED = 4
-N_SINGLES_SCREENED = 16
+N_ROUNDS, HOPELESS = 2, 1.0
+N_SWAPPED, N_SWAPS = 3, 6
+# Rounds of exchanges go on while one more set is within this margin of leaving the top.
+WITHIN_REACH, PROGRESS, PATIENCE, MAX_IDLE = 0.6, 0.03, 0.7, 4
 
 
 def _best_first(contest: Contest, merits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,9 +40,11 @@ def displace_most(contest: Contest, forecast: Forecast, k: int, rng: np.random.G
     contest.verify(suggested)
     if k == 1:
         singles: list[Units] = [(unit,) for unit in forecast.surface().pool.tolist()]
-        candidates = _screen_best(contest, forecast, singles, N_SINGLES_SCREENED)
+        candidates = _screen_best(contest, forecast, singles, 4 * forecast.n_screened)
     else:
         candidates = _search(contest, forecast, k, suggested[0], rng)
+        if candidates and k <= forecast.most_exchanged:
+            candidates |= _exchange(contest, forecast, k, list(candidates), rng)
     for units in sorted(candidates, key=lambda units: -candidates[units])[:3]:
         if candidates[units] > contest.n_displaced(contest.best(k).ranks):
             contest.verify([units])
@@ -73,14 +75,50 @@ def _search(
             aim = displacing(contest, k, np.array([min(max(predicted[index], n_reached) + 1, most)]))
             climbed.append(relaxation.swap(aim, climbed[index], N_SWAPS))
         found = _screen_best(
-            contest, forecast, [units for units in climbed if units not in screened] or climbed, N_SCREENED
+            contest,
+            forecast,
+            [units for units in climbed if units not in screened] or climbed,
+            forecast.n_screened,
         )
         screened |= found
         best, *_, worst = [*found, *found]
+        if _is_hopeless(contest, forecast, k, best, max(n_reached, found[best])):
+            break
         if round_ < N_ROUNDS - 1 and (found[best] >= n_reached or not anchor):
             anchor, n_reached = best, max(n_reached, found[best])
             forecast = forecast.moved_to(anchor)
         starts = [anchor, worst]
+    return screened
+
+
+def _is_hopeless(contest: Contest, forecast: Forecast, k: int, units: Units, n_reached: int) -> bool:
+    """Whether one more set is so far from leaving the top that another round would not do it."""
+    aim = displacing(contest, k, np.array([min(n_reached + 1, _most(contest))]))
+    return bool(hard_lead(forecast.screen([units]), aim)[0] < -HOPELESS)
+
+
+def _exchange(
+    contest: Contest, forecast: Forecast, k: int, sets: list[Units], rng: np.random.Generator
+) -> dict[Units, int]:
+    """Try to displace one set more than the best so far, again and again from where the last try ended."""
+    screened: dict[Units, int] = {}
+    gaps: list[float] = []
+    goal = 0
+    while sets:
+        merits = forecast.screen(sets)
+        order, n_displaced = _best_first(contest, merits)
+        screened |= {sets[index]: int(n_displaced[index]) for index in order}
+        if max(screened.values()) >= goal:
+            goal, gaps = max(screened.values()) + 1, []
+        if goal > _most(contest):
+            break
+        gaps.append(-hard_lead(merits, displacing(contest, k, np.array([goal]))).max())
+        n_idle = len(gaps) - 1 - int(np.argmax(np.array(gaps) < min(gaps) + PROGRESS))
+        # The nearer the goal, the more tries it is worth.
+        if n_idle >= min(MAX_IDLE, PATIENCE / max(min(gaps), 1e-3)) or min(gaps) > WITHIN_REACH:
+            break
+        forecast = forecast.moved_to(sets[order[0]])
+        sets = forecast.exchanges(sets[order[0]], k, goal, rng)
     return screened
 
 

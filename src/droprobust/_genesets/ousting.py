@@ -83,7 +83,7 @@ def _within_reach(
 
 
 def _screened(forecast: Forecast, aim: Aims, sets: list[Units]) -> Iterator[Units]:
-    """Screen the smallest set that is predicted to meet an aim, then ever larger ones, and yield those that do."""
+    """Screen the smallest set predicted to meet an aim, then ever larger ones. Yield those that do."""
     hopeful = np.flatnonzero(hard_lead(forecast.predict(sets), aim) > 0) if sets else np.zeros(0, int)
     if len(hopeful):
         for index in hopeful[np.unique(np.geomspace(1, len(hopeful), MAX_SCREENED).round().astype(int) - 1)]:

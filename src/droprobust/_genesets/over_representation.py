@@ -4,11 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from droprobust._genesets.enrichment import Collection, Enrichment, Forecast, Standings, ranks_of
+from droprobust._genesets.exchanges import exchange_units
 from droprobust._genesets.greedy import grow_clusters
-from droprobust._genesets.hypergeometric import log_pvalues
+from droprobust._genesets.hypergeometric import log_pvalues, z_of
 from droprobust._genesets.linear import Gates, Linear, linearise, relinearise
 from droprobust._genesets.refits import Units
 
@@ -17,10 +18,6 @@ SETS_AT_ONCE = 256
 MAX_GENES = 600
 # As one start among others, clusters are grown from so many seeds, within this work of seeds × units × k.
 N_SEEDS, MAX_SEED_WORK = 300, 2e7
-
-
-def _merits(log_pval: np.ndarray) -> np.ndarray:
-    return -special.ndtri_exp(np.minimum(log_pval, -1e-9))
 
 
 def _test(collection: Collection, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,10 +38,10 @@ class OverRepresentation(Enrichment):
         return Standings(overlap, log_pval, ranks_of(-log_pval), np.abs(log_pval) / np.log(10))
 
     def merits(self, standings: Standings) -> np.ndarray:
-        return _merits(standings.log_pval)
+        return z_of(standings.log_pval)
 
     def merits_at(self, pval: float, sets: np.ndarray) -> np.ndarray:
-        return _merits(np.full(len(sets), np.log(pval)))
+        return z_of(np.full(len(sets), np.log(pval)))
 
     def forecast(self, contenders: np.ndarray, order: np.ndarray, n_top: int) -> "TargetForecast":
         base, lfc_null = self.refitter.base, self.refitter.analysis.test.lfc_null
@@ -87,6 +84,8 @@ class TargetForecast(Forecast):
     held_sizes: np.ndarray
     linear: Linear
 
+    n_screened, most_exchanged = 4, 256
+
     def predict(self, sets: list[Units]) -> np.ndarray:
         batches = (sets[first : first + SETS_AT_ONCE] for first in range(0, len(sets), SETS_AT_ONCE))
         return np.concatenate([self._merits_at(self.linear.values(batch)) for batch in batches])
@@ -124,6 +123,9 @@ class TargetForecast(Forecast):
         n_seeds = int(np.clip(MAX_SEED_WORK / (len(self.linear.pool) * k), 1, N_SEEDS))
         return [self.greedy_choice(k, "greedy", n_seeds)]
 
+    def exchanges(self, anchor: Units, k: int, n_displaced: int, rng: np.random.Generator) -> list[Units]:
+        return exchange_units(self, anchor, k, n_displaced, rng)
+
     def greedy_choice(self, k: int, method: str, n_seeds: int | None = None) -> Units:
         """Return the cluster of k that displaces most, once the best predicted are screened."""
         membership, top = self.enrichment.collection.membership, self.order[: self.n_top]
@@ -158,7 +160,7 @@ class TargetForecast(Forecast):
         return (values[:, :, 0] >= self.cutoffs_at(values)[:, None]) & (values[:, :, 1:] >= 0).all(axis=2)
 
     def _merits_at(self, values: np.ndarray) -> np.ndarray:
-        return _merits(_test(self.field, self.targets_at(values))[1])
+        return z_of(_test(self.field, self.targets_at(values))[1])
 
 
 class SoftTargets:

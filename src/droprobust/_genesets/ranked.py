@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -42,6 +42,19 @@ class Ranked(Enrichment):
     def merits(self, standings: Standings) -> np.ndarray:
         return self.sign * self.merit_of_score * standings.score
 
+    @cached_property
+    def _known_merits(self) -> dict[Units, np.ndarray]:
+        return {}
+
+    def merits_without(self, units: Units, contenders: np.ndarray) -> np.ndarray:
+        """Refit, and test the contenders alone. A set that is not allowed changes nothing."""
+        if not self.refitter.without([units])[0].allowed:
+            units = ()
+        if units not in self._known_merits:
+            score = self.test(self.statistics(*self.refitter.without([units])), contenders)[0]
+            self._known_merits[units] = self.sign * self.merit_of_score * score
+        return self._known_merits[units]
+
     def forecast(self, contenders: np.ndarray, order: np.ndarray, n_top: int) -> "ScoreForecast":
         return ScoreForecast.at(self, contenders, np.isin(contenders, order[:n_top]), ())
 
@@ -64,6 +77,8 @@ class ScoreForecast(Forecast):
     pool: np.ndarray
     pull: np.ndarray  # each unit's summed squared influence on the genes' statistics
 
+    n_screened = 1
+
     @classmethod
     def at(
         cls, enrichment: Ranked, contenders: np.ndarray, is_top: np.ndarray, anchor: Units
@@ -78,7 +93,7 @@ class ScoreForecast(Forecast):
         for piece, own in refitter.map(partial(_chain, in_stat=in_stat, without=Drops.of_sets([anchor]))):
             by_unit += piece
             pull += own
-        intercept = scale * enrichment.test(stat, contenders)[0] - by_unit[list(anchor)].sum(axis=0)
+        intercept = enrichment.merits_without(anchor, contenders) - by_unit[list(anchor)].sum(axis=0)
         return cls(
             enrichment,
             contenders,
@@ -101,10 +116,8 @@ class ScoreForecast(Forecast):
         return features, lambda in_merits: in_merits.astype(np.float32)
 
     def screen(self, sets: list[Units]) -> np.ndarray:
-        enrichment, refitter = self.enrichment, self.enrichment.refitter
-        results = [own if own.allowed else refitter.without([()])[0] for own in refitter.without(sets)]
-        scores = [enrichment.test(enrichment.statistics(own), self.contenders)[0] for own in results]
-        return enrichment.sign * enrichment.merit_of_score * np.stack(scores)
+        self.enrichment.refitter.without(sets)
+        return np.stack([self.enrichment.merits_without(units, self.contenders) for units in sets])
 
     def surface(self, anchor: Units = ()) -> "ScoreForecast":  # noqa: ARG002
         return self

@@ -1,6 +1,5 @@
 """Refits of many genes without the same units."""
 
-import threading
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
@@ -49,7 +48,7 @@ class Results(NamedTuple):
 class Refitter:
     """Full refits, each done once for both directions."""
 
-    def __init__(self, analysis: Analysis, limits: Limits) -> None:
+    def __init__(self, analysis: Analysis, limits: Limits, stat: np.ndarray) -> None:
         self.analysis, self.limits = analysis, limits
         is_small = len(analysis.unit_of_cell) * analysis.n_genes <= MAX_HELD_ENTRIES
         self._blocks = (
@@ -60,8 +59,7 @@ class Refitter:
         self.base: Refit = self.gather(Block.refit_all)
         self._known: dict[Units, Results] = {}
         self._shared: dict[str, Any] = {}
-        self._lock = threading.Lock()
-        self._remember([()], take(self.base, None))
+        self._remember([()], take(self.base._replace(stat=stat), None))
 
     def map(self, function: Callable[[Block], Result], genes: np.ndarray | None = None) -> Iterator[Result]:
         """Visit blocks that hold at least ``genes``."""
@@ -74,9 +72,8 @@ class Refitter:
 
     def shared(self, name: str, make: Callable[[], Result]) -> Result:
         """Make something once for both directions."""
-        with self._lock:
-            if name not in self._shared:
-                self._shared[name] = make()
+        if name not in self._shared:
+            self._shared[name] = make()
         return self._shared[name]
 
     def without(self, sets: list[Units]) -> list[Results]:
@@ -88,6 +85,11 @@ class Refitter:
                 new, Refit(*(values.reshape(*everything.shape, *values.shape[1:]) for values in fit))
             )
         return [self._known[units] for units in sets]
+
+    def to_the_last_digit(self, units: Units) -> None:
+        """Refit again just as ``tl.refit`` does, since GSEA's ties turn on rounding."""
+        fit = self.gather(partial(Block.refit_all, without=Drops.of_sets([units])))
+        self._remember([units], take(fit, None))
 
     def every_set(self, size: int) -> list[Units]:
         """Refit without each set of a size, in one pass over the counts."""

@@ -13,9 +13,9 @@ from droprobust._blocks.local import (
     LocalBlocks,
     block_size,
     in_threads,
-    progress_bar,
     sum_by_label,
 )
+from droprobust._blocks.progress import progress_bar
 from droprobust._blocks.tiles import ScratchFile, Tile
 from droprobust._input.chunks import Tally, read_chunk
 

@@ -7,7 +7,8 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from droprobust._blocks.local import GeneBlocks, Result, progress_bar
+from droprobust._blocks.local import GeneBlocks, Result
+from droprobust._blocks.progress import progress_bar
 from droprobust._model.arrays import concatenate
 from droprobust._model.drops import Drops
 from droprobust._model.interface import Block, Refit, Test

@@ -50,7 +50,7 @@ def match_gene_sets(
     """Find each set's members among the genes labelled ``symbols``, whose ``var_names`` are ``names``."""
     if not 1 <= min_size <= max_size:
         raise ValueError(f"Set sizes need 1 <= min_size <= max_size, got {min_size} and {max_size}.")
-    sources, targets = _as_pairs(gene_sets)
+    sources, targets = as_pairs(gene_sets)
     set_codes, set_names = _encode(sources)
     target_codes, target_labels = _encode(targets)
     if (set_codes < 0).any():
@@ -84,7 +84,7 @@ def match_gene_sets(
     )
 
 
-def _as_pairs(gene_sets: GeneSets) -> tuple[pd.Series, pd.Series]:
+def as_pairs(gene_sets: GeneSets) -> tuple[pd.Series, pd.Series]:
     if isinstance(gene_sets, str | PathLike):
         gene_sets = read_gmt(gene_sets)
     if isinstance(gene_sets, pd.DataFrame):

@@ -1,6 +1,11 @@
-"""The record of ``audit``: a list of comparisons, each an ordinary analysis under a key of its own."""
+"""The record of ``audit``: a list of comparisons, each an ordinary analysis under a key of its own.
 
-from collections.abc import Mapping, Sequence
+A lone comparison is under the audit's key itself, and its record also holds the list.
+"""
+
+import itertools
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +15,7 @@ from anndata import AnnData
 from droprobust._store import slots
 from droprobust._store.slots import Slot
 
-FIELDS = ("names", "keys", "skipped", "why_skipped", "choices", "warnings")
+FIELDS = ("names", "titles", "keys", "skipped", "why_skipped", "choices", "warnings")
 
 
 def is_audit(value: object) -> bool:
@@ -23,14 +28,15 @@ def is_audit(value: object) -> bool:
 
 @dataclass(frozen=True)
 class StoredAudit:
-    """Lists of text, of which the first two pairs are parallel."""
+    """Lists of text. The first three have an entry for each comparison that was audited."""
 
     names: Sequence[str]
+    titles: Sequence[str]
     keys: Sequence[str]
     skipped: Sequence[str]
     why_skipped: Sequence[str]
     choices: Sequence[str]  # what was decided for the user
-    warnings: Sequence[str]
+    warnings: Sequence[str]  # other than those that each comparison holds
 
     @classmethod
     def find(cls, adata: AnnData, key: object) -> "StoredAudit | None":
@@ -51,3 +57,28 @@ def cleared_by(adata: AnnData, key: str) -> dict[Slot, None]:
     return dict.fromkeys(
         slot for own in (key, *(audit.keys if audit else ())) for slot in slots.all_slots(own)
     )
+
+
+def keys_for(adata: AnnData, key: str, names: Sequence[str]) -> list[str]:
+    """Name each comparison's analysis, so that it replaces nothing but the earlier audit of this key."""
+    replaced = cleared_by(adata, key)
+    held = (
+        (part, name) for part in ("uns", "obs", "varm", "obsm", "layers") for name in _names_in(adata, part)
+    )
+    # Some file systems ignore case.
+    taken = {(part, str(name).casefold()) for part, name in held if (part, name) not in replaced}
+    taken |= {(part, name.casefold()) for part, name in slots.all_slots(key)}
+    keys = []
+    for name in names:
+        base = "_".join([key[:40], *re.findall(r"[A-Za-z0-9]+", name)])[:100]
+        for own in itertools.chain([base], (f"{base}_{number}" for number in itertools.count(2))):
+            wanted = {(part, slot.casefold()) for part, slot in slots.all_slots(own)}
+            if not wanted & taken:
+                break
+        taken |= wanted
+        keys.append(own)
+    return keys
+
+
+def _names_in(adata: AnnData, part: str) -> Iterable[object]:
+    return adata.obs.columns if part == "obs" else getattr(adata, part).keys()

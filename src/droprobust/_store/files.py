@@ -10,14 +10,21 @@ from anndata import AnnData
 
 from droprobust._input.columns import annotations
 from droprobust._store import slots
+from droprobust._store.audits import cleared_by, is_audit
 from droprobust._store.record import check_new_key
 from droprobust._store.stored import in_memory, stored_keys
 
 MARK = "droprobust_results"
 
 
+def _keys_of(adata: AnnData) -> list[str]:
+    return list(
+        dict.fromkeys([*stored_keys(adata), *(key for key, own in adata.uns.items() if is_audit(own))])
+    )
+
+
 def _slots_of(adata: AnnData) -> list[slots.Slot]:
-    own = [slot for key in stored_keys(adata) for slot in slots.all_slots(key)]
+    own = [slot for key in _keys_of(adata) for slot in slots.all_slots(key)]
     return [slot for slot in own if slot[0] != "layers"]
 
 
@@ -94,9 +101,9 @@ def read_results(adata: AnnData, path: str | PathLike[str]) -> None:
         raise ValueError(
             f"The results in {path} are of other cells or genes. Pass the AnnData that they came from."
         )
-    for key in stored_keys(results):
+    for key in _keys_of(results):
         check_new_key(adata, key)
-    cleared = dict.fromkeys(slot for key in stored_keys(results) for slot in slots.all_slots(key))
+    cleared = dict.fromkeys(slot for key in _keys_of(results) for slot in cleared_by(adata, key))
     slots.commit(adata, cleared | _contents(results, adata), copy=False)
 
 

@@ -1,7 +1,7 @@
 """Write the record of a new fit, and recognise one."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from anndata import AnnData
 
 from droprobust._input.request import Prepared, Reading
 from droprobust._store import glm, slots
+from droprobust._store.audits import cleared_by, is_audit
 from droprobust._store.fingerprint import FINGERPRINT_FIELDS, take_fingerprint
 from droprobust._store.keys import as_keys, require_key
 from droprobust._store.ranking import is_our_ranking, ranking_writes
@@ -43,7 +44,10 @@ def check_new_key(adata: AnnData, key: object) -> None:
     # What `anndata.concat` leaves of a ranking cannot be recognised, but stands beside the rest of its
     # record.
     left_over = is_ours(adata.uns.get(key)) and not is_whole(adata.uns[key])
-    for name, recognised in (key, is_ours), (ranking, lambda value: left_over or is_our_ranking(value)):
+    for name, recognised in (
+        (key, lambda value: is_ours(value) or is_audit(value)),
+        (ranking, lambda value: left_over or is_our_ranking(value)),
+    ):
         if name in adata.uns and not recognised(adata.uns[name]):
             raise ValueError(
                 f"`uns[{name!r}]` holds something other than a droprobust fit. Choose another `key_added`."
@@ -62,8 +66,13 @@ def fit_writes(key: str, reading: Reading, table: pd.DataFrame, model: Mapping[s
         "model": {"cells": reading.cells, **model},
         "de": table,
     }
-    cleared = dict.fromkeys(slots.all_slots(key))
+    cleared = cleared_by(reading.source.adata, key)
     return {**cleared, ("uns", key): record, **ranking_writes(key, reading.source.adata, table, params)}
+
+
+def with_warnings(writes: dict[Slot, Any], key: str, messages: Sequence[str]) -> dict[Slot, Any]:
+    """Keep a new fit's warnings in its record, for the report. Each is a line."""
+    return {**writes, ("uns", key): {**writes["uns", key], "warnings": "\n".join(messages)}}
 
 
 def glm_writes(

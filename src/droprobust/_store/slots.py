@@ -82,17 +82,31 @@ def commit(
     adata: AnnData, writes: Mapping[Slot, Any], clears: Iterable[Slot] = (), *, copy: bool
 ) -> AnnData | None:
     """Write and clear slots in the AnnData, or in a copy that is returned. Writing None clears."""
+    changes = {**dict.fromkeys(clears), **writes}
+    with all_or_nothing(adata, changes, copy=copy) as target, quietly():
+        _apply(target, changes)
+    return target if copy else None
+
+
+@contextmanager
+def all_or_nothing(adata: AnnData, touched: Iterable[Slot], *, copy: bool) -> Iterator[AnnData]:
+    """Give the AnnData to write to, or a copy, and restore the slots if anything goes wrong."""
     with quietly():
-        if copy:
-            adata = _copy(adata)
-        changes = {**dict.fromkeys(clears), **writes}
-        before = {slot: _read(adata, slot) for slot in changes}
-        try:
-            _apply(adata, changes)
-        except BaseException:
-            _apply(adata, before)
-            raise
-    return adata if copy else None
+        target = _copy(adata) if copy else adata
+        before = {slot: _read(target, slot) for slot in touched}
+    try:
+        yield target
+    except BaseException:
+        with quietly():
+            _apply(
+                target,
+                {
+                    slot: old
+                    for slot, old in before.items()
+                    if old is not None or _read(target, slot) is not None
+                },
+            )
+        raise
 
 
 def _copy(adata: AnnData) -> AnnData:

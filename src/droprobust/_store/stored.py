@@ -21,6 +21,7 @@ from droprobust._model.analysis import Analysis
 from droprobust._model.interface import Refit
 from droprobust._model.significance import Threshold, normal_scores
 from droprobust._model.values.block import VALUE_TESTS
+from droprobust._store.audits import StoredAudit
 from droprobust._store.de_table import de_table, held_rows, threshold_of
 from droprobust._store.fingerprint import changed_column, digest_names
 from droprobust._store.glm import StoredGlm
@@ -69,6 +70,13 @@ class Stored:
             )
         if isinstance(key, str) and key.endswith(OF_DIAGNOSIS):
             return cls.read(adata, key.removesuffix(OF_DIAGNOSIS)).with_audits_of_diagnosis()
+        if (audit := StoredAudit.find(adata, key)) is not None and key not in audit.keys:
+            if len(audit.keys) == 1:
+                return cls.read(adata, audit.keys[0])
+            raise ValueError(
+                f"The audit {key!r} has {len(audit.keys):,} comparisons, and this takes one. Pass its `key`, "
+                f"such as {examples(audit.keys, 3)}; `dr.get.comparisons_df` lists them."
+            )
         if not is_ours(adata.uns.get(key)):
             others = f" There are fits under {examples(stored_keys(adata))}." if stored_keys(adata) else ""
             raise ValueError(f"There is no fit under the key {key!r}. Run `dr.tl.de_fit` first.{others}")

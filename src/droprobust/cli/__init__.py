@@ -1,4 +1,4 @@
-"""The command line: audit a file, or the bundled example, and write tables and figures."""
+"""The command line: audit a file, or the bundled example, and write a report, tables and figures."""
 
 import json
 import logging
@@ -16,29 +16,28 @@ import pandas as pd
 import droprobust as dr
 from droprobust._input.columns import column, is_numeric
 from droprobust._input.source import Source
-from droprobust._messages import logger
+from droprobust._messages import by_comparison, logger, noting_warnings, warn
 from droprobust.cli._flags import (
     BUNDLED_SETS,
-    DEMO,
     FIT_FLAGS,
     GENE_FLAGS,
     SET_FLAGS,
     Options,
-    build_parser,
     check_options,
     given,
+    parse,
     units_to_drop,
 )
 from droprobust.cli._folder import MANIFEST, earlier_files, protect_inputs
-from droprobust.cli._outputs import list_outputs, print_summary, write_output
+from droprobust.cli._outputs import REPORT, list_outputs, print_summary, wrapped, write_output
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    options = vars(build_parser().parse_args(argv))
+    options = parse(argv)
     try:
         with _plain_messages():
-            _run(DEMO | options if options["command"] == "demo" else options)
+            _run(options)
     except KeyboardInterrupt:
         _report("interrupted")
         return 130
@@ -86,8 +85,8 @@ def _run(options: Options) -> None:
         staging = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".droprobust-", dir=out)))
         adata = _read(Path(options["data"]), options, stack) if "data" in options else dr.datasets.pbmc68k()
         _analyse(adata, gene_sets, options)
-        logger.info("Writing tables and figures to %s.", out)
-        written = [name for name, make in outputs.items() if write_output(make(adata), staging / name)]
+        logger.info("Writing the report, tables and figures to %s.", out)
+        written = [name for name in outputs if write_output(adata, outputs[name], staging / name)]
         manifest = {"version": dr.__version__, "options": options, "files": written}
         (staging / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
         # In this order, the folder never mixes two runs, and the manifest lists whatever is in it.
@@ -96,10 +95,11 @@ def _run(options: Options) -> None:
         for name in MANIFEST, *written:
             (staging / name).replace(out / name)
     print_summary(adata, options)
+    print(f"\nConclusions\n{wrapped(dr.get.conclusions(adata))}\n\nOpen {out / REPORT} in a browser.")
 
 
 def _read(path: Path, options: Options, stack: ExitStack) -> ad.AnnData:
-    """Read the annotations and the count matrices, and nothing else that the file holds."""
+    """Read the annotations, the matrices and any result of scanpy's, and nothing else."""
     import h5py
     import zarr
 
@@ -115,14 +115,22 @@ def _read(path: Path, options: Options, stack: ExitStack) -> ad.AnnData:
     )
 
     def matrix(name: str) -> Any:
-        if name == chosen and not options.get("backed"):
+        # Several comparisons would each read the file again.
+        if (name == chosen or _uses_audit(options)) and not options.get("backed"):
             return ad.io.read_elem(root[name])
         return root[name] if hasattr(root[name], "shape") else ad.io.sparse_dataset(root[name])
 
     layers = {name: matrix(f"layers/{name}") for name in root.get("layers", ())}
     has_raw = "raw" in root and not hasattr(root["raw"], "shape") and "X" in root["raw"]
     raw = {"X": matrix("raw/X"), "var": ad.io.read_elem(root["raw/var"])} if has_raw else None
-    return ad.AnnData(matrix("X") if "X" in root else None, obs=obs, var=var, layers=layers, raw=raw)
+    wanted = ("log1p", options.get("from_scanpy"))
+    uns = {name: ad.io.read_elem(root["uns"][name]) for name in root.get("uns", ()) if name in wanted}
+    return ad.AnnData(matrix("X") if "X" in root else None, obs=obs, var=var, uns=uns, layers=layers, raw=raw)
+
+
+def _uses_audit(options: Options) -> bool:
+    """Other runs fit just what their flags say, and choose nothing."""
+    return "by" in options or "from_scanpy" in options
 
 
 def _fit_arguments(adata: ad.AnnData, options: Options) -> Options:
@@ -136,19 +144,49 @@ def _fit_arguments(adata: ad.AnnData, options: Options) -> Options:
 
 
 def _analyse(adata: ad.AnnData, gene_sets: pd.DataFrame | None, options: Options) -> None:
-    if "drop_by" in options:
-        column(adata.obs, options["drop_by"])
-    if "gene_symbols" in options:
-        column(
-            Source(adata, use_raw=options.get("use_raw", False)).checked().var, options["gene_symbols"], "var"
-        )
-    dr.tl.de_fit(adata, **_fit_arguments(adata, options))
+    for name in {"drop_by", "donor"} & set(options):
+        column(adata.obs, options[name])
+    arguments, donor = _fit_arguments(adata, options), options.get("donor")
+    if _uses_audit(options):
+        arguments |= {"scanpy_key": options["from_scanpy"]} if "from_scanpy" in options else {}
+        dr.tl.audit(adata, by=options.get("by"), donor=donor, **arguments)
+    else:
+        if "gene_symbols" in options:
+            source = Source(adata, use_raw=options.get("use_raw", False)).checked()
+            column(source.var, options["gene_symbols"], "var")
+        dr.tl.de_fit(adata, **arguments)
+        logger.info("Giving each significant gene a verdict.")
+        dr.tl.diagnose(adata, donor=donor)
+
+    comparisons = dr.get.comparisons_df(adata)
+    for title, key in zip(comparisons["title"], comparisons["key"], strict=True):
+        with _naming(title if len(comparisons) > 1 else None):
+            _search(adata, key, gene_sets, options)
+
+
+@contextmanager
+def _naming(title: str | None) -> Iterator[None]:
+    """Say which comparison a warning or an error is about."""
+    if title is None:
+        yield
+        return
+    logger.info("Comparison: %s.", title)
+    try:
+        with noting_warnings(hold=True) as noted:
+            yield
+    except ValueError as error:
+        raise ValueError(f"In {title}: {error}") from error
+    for message in by_comparison((title, message) for message in noted):
+        warn(message)
+
+
+def _search(adata: ad.AnnData, key: str, gene_sets: pd.DataFrame | None, options: Options) -> None:
     # The quicker steps, and those with more to refuse, come first.
     for drop_by in reversed(units_to_drop(options)):
         noun = "cells" if drop_by is None else f"levels of {drop_by!r}"
         if gene_sets is not None:
             logger.info("Searching for %s that displace the top gene sets.", noun)
             own: Options = {"gene_sets": gene_sets} | ({} if drop_by is None else {"k": None})
-            dr.tl.gsea_robustness(adata, **given(options, SET_FLAGS) | own, drop_by=drop_by)
+            dr.tl.gsea_robustness(adata, **given(options, SET_FLAGS) | own, drop_by=drop_by, key=key)
         logger.info("Searching for %s that flip each gene.", noun)
-        dr.tl.drop_robustness(adata, **given(options, GENE_FLAGS), drop_by=drop_by)
+        dr.tl.drop_robustness(adata, **given(options, GENE_FLAGS), drop_by=drop_by, key=key)

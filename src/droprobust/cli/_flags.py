@@ -1,7 +1,8 @@
 """The flags, and the checks that need no data."""
 
 import argparse
-from collections.abc import Mapping
+import inspect
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
@@ -12,6 +13,7 @@ from droprobust._genesets.audit import ENRICHMENTS, METHODS
 from droprobust._genesets.contest import DIRECTIONS
 from droprobust._input import parameters
 from droprobust._input.arguments import ALL_TESTS
+from droprobust._input.audit_plan import SCANPY_KEY
 
 Options = dict[str, Any]
 
@@ -19,7 +21,7 @@ BUNDLED_SETS = "go_bp"
 DEMO: Options = {
     "groupby": "bulk_labels",
     "group": "CD14+ Monocyte",
-    "reference": "Dendritic",
+    "reference": "CD19+ B",
     "size_factors": "n_counts",
     "gene_sets": BUNDLED_SETS,
 }
@@ -31,7 +33,7 @@ def _flag(metavar: str | None, explanation: str, **options: Any) -> Options:
 
 # The arguments of each `dr.tl` function. A flag that is not given is not passed, so Python's defaults hold.
 FIT_FLAGS = {
-    "groupby": _flag("COLUMN", "the obs column that holds the groups", required=True),
+    "groupby": _flag("COLUMN", "the obs column that holds the groups; needed unless --from-scanpy"),
     "group": _flag("LEVEL", "the numerator of the fold change; alone, against the rest"),
     "reference": _flag("LEVEL", "the denominator"),
     "covariates": _flag("COLUMN", "obs columns to adjust for", nargs="+", action="extend"),
@@ -73,6 +75,16 @@ SET_FLAGS = {
     "method": _flag(None, "how to search", choices=list(METHODS)),
 }
 
+DEFAULTS_IN_WORDS = {
+    "group": "the second of two levels",
+    "reference": "all other cells",
+    "test": "wald_sandwich for cells, ql_f for samples",
+    "fdr": "0.01, or with --from-scanpy 0.05",
+    "outcomes": "all but halve_effect",
+    "k": "1, and 0.25%%, 0.5%%, 1%% and 2%% of the cells",
+    "verify": "prove",
+}
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -86,21 +98,53 @@ def build_parser() -> argparse.ArgumentParser:
     add_command = partial(commands.add_parser, allow_abbrev=False, argument_default=argparse.SUPPRESS)
     demo = add_command("demo", help="audit the bundled blood cells, with GO gene sets")
     demo.add_argument("--out", metavar="DIR", default="droprobust-demo", help="default: %(default)s")
-    audit = add_command(
-        "audit", help="audit a file of raw counts", epilog="Defaults are those of dr.tl in Python."
-    )
+    audit = add_command("audit", help="audit a file, and write a report")
     audit.add_argument("data", metavar="DATA", help="an .h5ad file or a .zarr store")
-    audit.add_argument("--out", metavar="DIR", required=True, help="the folder for tables and figures")
+    audit.add_argument(
+        "--out", metavar="DIR", required=True, help="the folder for the report, tables and figures"
+    )
     audit.add_argument("--backed", action="store_true", help="read the counts from disk, a piece at a time")
     audit.add_argument("--threads", metavar="N", type=int, help="by default, one for each core that is ours")
     audit.add_argument(
         "--drop-by", metavar="COLUMN", help="also drop this column's levels whole, such as donors"
     )
-    for title, flags in {"the fit": FIT_FLAGS, "genes": GENE_FLAGS, "gene sets": SET_FLAGS}.items():
+    audit.add_argument("--donor", metavar="COLUMN", help="the obs column of donors, for the verdicts on them")
+    audit.add_argument("--by", metavar="COLUMN", help="compare within each of its levels, such as cell types")
+    audit.add_argument(
+        "--from-scanpy",
+        metavar="KEY",
+        nargs="?",
+        const=SCANPY_KEY,
+        help="audit the stored result of sc.tl.rank_genes_groups (default key: %(const)s)",
+    )
+    for title, flags, function in (
+        ("the fit", FIT_FLAGS, dr.tl.de_fit),
+        ("genes", GENE_FLAGS, dr.tl.drop_robustness),
+        ("gene sets", SET_FLAGS, dr.tl.gsea_robustness),
+    ):
         group = audit.add_argument_group(title)
         for name, options in flags.items():
-            group.add_argument(f"--{name.replace('_', '-')}", **options)
+            default = _describe(name, inspect.signature(function).parameters[name].default)
+            group.add_argument(f"--{name.replace('_', '-')}", **options | {"help": options["help"] + default})
     return parser
+
+
+def _describe(name: str, default: object) -> str:
+    if name in DEFAULTS_IN_WORDS:
+        return f" (default: {DEFAULTS_IN_WORDS[name]})"
+    if any(default is empty for empty in (None, False, inspect.Parameter.empty)) or default == ():
+        return ""
+    return f" (default: {' '.join(default) if isinstance(default, tuple) else default})"
+
+
+def parse(argv: Sequence[str] | None) -> Options:
+    parser = build_parser()
+    options = vars(parser.parse_args(argv))
+    if options["command"] == "demo":
+        return DEMO | options
+    if ("groupby" in options) == ("from_scanpy" in options):
+        parser.error("one of --groupby and --from-scanpy is required, and not both")
+    return options
 
 
 def check_options(options: Options) -> None:

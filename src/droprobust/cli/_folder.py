@@ -19,7 +19,7 @@ def earlier_files(out: Path) -> list[str]:
         return []
     try:
         listed = json.loads((out / MANIFEST).read_text(encoding="utf-8"))["files"]
-        return [name for name in listed if re.fullmatch(r"[\w-]+\.(tsv|png)", name)]
+        return [name for name in listed if re.fullmatch(r"[\w-]+\.(tsv|png|html)", name)]
     except (ValueError, KeyError, TypeError):
         raise ValueError(
             f"{out / MANIFEST} is not the record of a run. Move it, or choose another --out."

@@ -1,6 +1,7 @@
 """The tables, figures and summary that a run gives."""
 
 import re
+import textwrap
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -12,10 +13,14 @@ import pandas as pd
 import droprobust as dr
 from droprobust._dropping.outcomes import PAIRS, select_outcomes
 from droprobust._genesets.contest import DIRECTIONS
+from droprobust._store.audits import StoredAudit
 from droprobust.cli._flags import Options, units_to_drop
 from droprobust.get._tables import to_tsv
 
-# Each output's file name, and what makes its table or draws its figure.
+KEY = "dr"
+REPORT, VERDICTS, OVERVIEW = "report.html", "verdicts.tsv", "overview.png"
+
+# Each output's file name, and what makes one comparison's table or figure from the AnnData and a key.
 Outputs = dict[str, Callable[..., Any]]
 
 
@@ -24,7 +29,10 @@ def list_outputs(options: Options) -> Outputs:
     headline = "flip_significance" if set(outcomes) & set(PAIRS["flip_significance"]) else outcomes[0]
     figure = partial(partial, show=False)
     outputs: Outputs = {
-        "de.tsv": lambda adata: dr.get.de_df(adata).rename_axis("gene"),
+        REPORT: dr.report,
+        VERDICTS: dr.get.verdict_df,
+        OVERVIEW: figure(dr.pl.overview),
+        "de.tsv": lambda adata, key: dr.get.de_df(adata, key=key).rename_axis("gene"),
         "cells.tsv": dr.get.cells_df,
         "diagnostics.png": figure(dr.pl.diagnostics),
     }
@@ -54,47 +62,82 @@ def list_outputs(options: Options) -> Outputs:
     return outputs
 
 
-def _dropped_cells(adata: ad.AnnData, direction: str, k: int, *, drop_by: str | None) -> pd.DataFrame:
-    found = dr.get.gsea_cells(adata, direction, k, drop_by=drop_by, as_positions=True).to_numpy()
+def _dropped_cells(
+    adata: ad.AnnData, direction: str, k: int, *, drop_by: str | None, key: str
+) -> pd.DataFrame:
+    found = dr.get.gsea_cells(adata, direction, k, drop_by=drop_by, key=key, as_positions=True).to_numpy()
     return pd.DataFrame({"cell_position": found}, adata.obs_names[found].rename("cell"))
 
 
 def _by_search(
-    table: Callable[..., pd.DataFrame], adata: ad.AnnData, drop_by: str | None
+    table: Callable[..., pd.DataFrame], adata: ad.AnnData, drop_by: str | None, key: str
 ) -> pd.DataFrame | None:
     """Stack a table over the directions that have a ranking, and their budgets."""
-    searches = dr.get.gsea_df(adata, drop_by=drop_by).query("status != 'no_targets'")
+    searches = dr.get.gsea_df(adata, drop_by=drop_by, key=key).query("status != 'no_targets'")
     tables = {
-        (row.direction, row.k): table(adata, row.direction, row.k, drop_by=drop_by)
+        (row.direction, row.k): table(adata, row.direction, row.k, drop_by=drop_by, key=key)
         for row in searches.itertuples()
     }
     return pd.concat(tables, names=["direction", "k"]) if tables else None
 
 
-def write_output(made: Any, path: Path) -> bool:
+def _of_all(adata: ad.AnnData, make: Callable[..., pd.DataFrame | None]) -> pd.DataFrame | None:
+    """Stack the comparisons' tables. Only an audit's tables say which comparison a row is of."""
+    if StoredAudit.find(adata, KEY) is None:
+        return make(adata, key=KEY)
+    tables = {name: make(adata, key=key) for name, key in dr.get.comparisons_df(adata)["key"].items()}
+    found = {name: table for name, table in tables.items() if table is not None}
+    if not found:
+        return None
+    table = pd.concat(found, names=["comparison"])
+    return table.droplevel(-1) if table.index.names[-1] is None else table
+
+
+def write_output(adata: ad.AnnData, make: Callable[..., Any], path: Path) -> bool:
+    """Return whether there was anything to write. Of several comparisons, only the overview is drawn."""
     import matplotlib.pyplot as plt
 
-    if isinstance(made, pd.DataFrame):
+    if path.name == REPORT:
+        make(adata, path)
+    elif path.suffix == ".tsv":
+        table = make(adata) if path.name == VERDICTS else _of_all(adata, make)
+        if table is None:
+            return False
         path.write_text(
-            to_tsv(made.reset_index(drop=made.index.names == [None])), encoding="utf-8", newline=""
+            to_tsv(table.reset_index(drop=table.index.names == [None])), encoding="utf-8", newline=""
         )
-    elif made is not None:
-        figure = (made[0] if isinstance(made, list) else made).figure
+    elif path.name == OVERVIEW or len(dr.get.comparisons_df(adata)) == 1:
+        axes = make(adata, key=KEY)
+        figure = (axes[0] if isinstance(axes, list) else axes).figure
         try:
             figure.savefig(path, dpi=150)
         finally:
             plt.close(figure)
-    return made is not None
+    return path.exists()
+
+
+def wrapped(text: str) -> str:
+    return "\n".join(
+        textwrap.fill(line, 100, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
+        for line in text.splitlines()
+    )
 
 
 def print_summary(adata: ad.AnnData, options: Options) -> None:
     for drop_by in units_to_drop(options):
         noun = "cells" if drop_by is None else f"levels of {drop_by}"
-        tables = {f"Genes that flip when {noun} are dropped": dr.get.summary(adata, drop_by=drop_by)}
+        makers: Outputs = {f"Genes that flip when {noun} are dropped": dr.get.summary}
         if "gene_sets" in options:
-            searches = dr.get.gsea_df(adata, drop_by=drop_by).set_index("direction")
-            tables[f"Top gene sets displaced when {noun} are dropped"] = searches
-        for title, table in tables.items():
-            print(
-                f"\n{title}\n{table.to_string(float_format='{:.0f}'.format, na_rep='-', index_names=False)}"
+            makers[f"Top gene sets displaced when {noun} are dropped"] = _searches
+        for title, make in makers.items():
+            table = _of_all(adata, partial(make, drop_by=drop_by))
+            assert table is not None
+            forms = {"n_displaced_random": "{:.1f}".format}
+            text = table.to_string(
+                float_format="{:.0f}".format, formatters=forms, na_rep="-", index_names=False
             )
+            print(f"\n{title}\n{text}")
+
+
+def _searches(adata: ad.AnnData, **options: Any) -> pd.DataFrame:
+    return dr.get.gsea_df(adata, **options).set_index("direction")

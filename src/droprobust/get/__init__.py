@@ -2,6 +2,7 @@
 
 from droprobust.get._baselines import baseline_df, twin_df
 from droprobust.get._cells import cells_df
+from droprobust.get._comparisons import comparisons_df
 from droprobust.get._conclusions import conclusions
 from droprobust.get._de import de_df
 from droprobust.get._describe import describe_cells
@@ -21,6 +22,7 @@ __all__ = [
     "cells_df",
     "cells_to_drop",
     "compare",
+    "comparisons_df",
     "conclusions",
     "de_df",
     "describe_cells",

@@ -35,17 +35,17 @@ def conclusions(adata: AnnData, *, key: str = "dr") -> str:
     if audit is None:
         return "\n".join(Findings(Stored.read(adata, key)).sentences())
     found = {
-        name: Findings(Stored.read(adata, own)) for name, own in zip(audit.names, audit.keys, strict=True)
+        name: Findings(Stored.read(adata, own)) for name, own in zip(audit.titles, audit.keys, strict=True)
     }
     skipped = (
         f"{listed(audit.skipped, 8)}{' and others' * (len(audit.skipped) > 8)} could not be audited, as "
         f"{_commonest(audit)}"
     )
-    notes = [skipped] * bool(audit.skipped)
+    notes = [*[skipped] * bool(audit.skipped), *audit.choices]
     if len(found) > 1:
         return "\n".join(_of_several(found, notes))
     [(name, only)] = found.items()
-    return "\n".join(only.sentences([f"this is the comparison {name}, and {note}" for note in notes]))
+    return "\n".join(only.sentences([f"this is the comparison {name}"] * bool(audit.skipped) + notes))
 
 
 def _commonest(audit: StoredAudit) -> str:

@@ -7,6 +7,7 @@ from droprobust.pl._embedding import embedding
 from droprobust.pl._fidelity import fidelity
 from droprobust.pl._gene import gene
 from droprobust.pl._gene_rank_shift import gene_rank_shift
+from droprobust.pl._overview import overview
 from droprobust.pl._rank_shift import rank_shift
 from droprobust.pl._robustness_curve import robustness_curve
 from droprobust.pl._verdicts import verdicts
@@ -20,6 +21,7 @@ __all__ = [
     "fidelity",
     "gene",
     "gene_rank_shift",
+    "overview",
     "rank_shift",
     "robustness_curve",
     "verdicts",

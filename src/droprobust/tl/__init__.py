@@ -1,5 +1,6 @@
 """Tools. As in scanpy, they write to the AnnData and return nothing, or with ``copy=True`` a copy."""
 
+from droprobust.tl._audit import audit
 from droprobust.tl._de_fit import de_fit
 from droprobust.tl._diagnose import diagnose
 from droprobust.tl._drop_robustness import drop_robustness
@@ -10,6 +11,7 @@ from droprobust.tl._influence import influence
 from droprobust.tl._refit import refit
 
 __all__ = [
+    "audit",
     "de_fit",
     "diagnose",
     "drop_robustness",

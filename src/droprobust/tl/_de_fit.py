@@ -4,9 +4,10 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from droprobust._input.arguments import USUAL_MIN_CELLS, Request
+from droprobust._messages import noting_warnings
 from droprobust._model.glm.layout import SizeFunction
 from droprobust._store import slots
-from droprobust._store.record import check_new_key
+from droprobust._store.record import check_new_key, with_warnings
 from droprobust.tl._fitting import fit_request
 
 
@@ -143,4 +144,6 @@ def de_fit(
         at=at,
         tie_correct=tie_correct,
     )
-    return slots.commit(adata, fit_request(adata, request, key_added), copy=copy)
+    with noting_warnings() as noted:
+        writes = fit_request(adata, request, key_added)
+    return slots.commit(adata, with_warnings(writes, key_added, noted), copy=copy)

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from droprobust._input import parameters
 from droprobust._input.pydeseq2_result import prepare_pydeseq2
 from droprobust._input.source import Source
-from droprobust._messages import examples, logger, warn
+from droprobust._messages import examples, logger, noting_warnings, warn
 from droprobust._model.arrays import take
 from droprobust._model.glm.block import optimum_of
 from droprobust._model.glm.fit import fit_study
 from droprobust._store import slots
 from droprobust._store.de_table import de_table, threshold_of
-from droprobust._store.record import check_new_key, glm_writes
+from droprobust._store.record import check_new_key, glm_writes, with_warnings
 
 # PyDESeq2 stops its own iterations at about a tenth of this.
 STAT_TOLERANCE = 0.02
@@ -102,9 +102,11 @@ def from_pydeseq2(
     table = de_table(
         source.var_names, status, fit, dispersions._asdict(), threshold_of(reading.params, df, held), held
     )
-    _report(table)
+    with noting_warnings() as noted:
+        _report(table)
     beta = optimum_of(fit.state) @ study.basis.to_user.T
-    return slots.commit(adata, glm_writes(key_added, prepared, table, beta, df), copy=copy)
+    writes = with_warnings(glm_writes(key_added, prepared, table, beta, df), key_added, noted)
+    return slots.commit(adata, writes, copy=copy)
 
 
 def _report(table: pd.DataFrame) -> None:

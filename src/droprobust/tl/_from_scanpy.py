@@ -15,7 +15,7 @@ from droprobust._input.values import PreparedValues, prepare_values
 from droprobust._messages import examples, logger, warn
 from droprobust._model.values.sums import Effect
 from droprobust._store import slots
-from droprobust._store.record import check_new_key
+from droprobust._store.record import check_new_key, with_warnings
 from droprobust.tl._fitting import compare_values, value_writes
 
 Attempt = tuple[PreparedValues, pd.DataFrame]
@@ -80,7 +80,9 @@ def from_scanpy(
     )
     for doubt in attempt[0].doubts:
         warn(doubt)
-    return slots.commit(adata, value_writes(key_added, *attempt), copy=copy)
+    return slots.commit(
+        adata, with_warnings(value_writes(key_added, *attempt), key_added, attempt[0].doubts), copy=copy
+    )
 
 
 def _match_scores(adata: AnnData, result: ScanpyResult, fdr: float) -> Attempt:

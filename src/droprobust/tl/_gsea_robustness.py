@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._blocks.local import in_threads, progress_bar
+from droprobust._blocks.machine import single_threaded_blas
+from droprobust._blocks.progress import progress_bar
 from droprobust._dropping.limits import budget_of, find_limits
 from droprobust._genesets.audit import ENRICHMENTS, METHODS, audit_top_sets
 from droprobust._genesets.contest import DIRECTIONS, Contest
@@ -144,7 +145,9 @@ def gsea_robustness(
         )
 
     collection = Collection(matched.membership, matched.weights, matched.universe)
-    refitter = Refitter(analysis, find_limits(analysis, budgets[-1]))
+    refitter = Refitter(
+        analysis, find_limits(analysis, budgets[-1]), stored.de["stat"].to_numpy()[stored.tested]
+    )
     params |= {"n_units": analysis.n_units, "n_matched": matched.n_matched}
     contests = {
         direction: Contest(
@@ -156,7 +159,8 @@ def gsea_robustness(
     for direction, contest in contests.items():
         if contest.status() != "ok":
             warn(f"Direction {direction!r}: {STATUS_NOTES[contest.status()]}.")
-    with progress_bar("Searching gene sets", len(chosen) * (len(budgets) + 1), "search") as bar:
+    n_searches = len(chosen) * (len(budgets) + 1)
+    with single_threaded_blas(), progress_bar("Searching gene sets", n_searches, "search") as bar:
         search = partial(
             audit_top_sets,
             budgets=budgets,
@@ -165,13 +169,7 @@ def gsea_robustness(
             by_column=drop_by is not None,
             on_progress=bar.update,
         )
-        results = dict(
-            zip(
-                chosen,
-                zip(contests.values(), in_threads(search, contests.values()), strict=True),
-                strict=True,
-            )
-        )
+        results = {direction: (contest, search(contest)) for direction, contest in contests.items()}
     return slots.commit(
         adata, StoredGeneSets.writes(stored, units, params, matched.names, budgets, results), copy=copy
     )

@@ -1,0 +1,69 @@
+"""Figures as images inside the page."""
+
+import base64
+import io
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from anndata import AnnData
+
+from droprobust import pl
+from droprobust._store.stored import OF_DIAGNOSIS
+from droprobust.get._findings import Findings
+from droprobust.pl._audits import FLAGS
+
+DPI, N_COLOURS = 130, 64
+
+
+class Figure(NamedTuple):
+    """A gene's figure, or none, and what to say under it."""
+
+    image: str
+    caption: str
+
+
+def as_image(draw: Callable[..., Any], *arguments: Any, **options: Any) -> str:
+    """Return a figure as a PNG in base 64. A small palette makes it a third of the size."""
+    import matplotlib.pyplot as plt
+    from PIL import Image
+
+    with plt.ioff():
+        axes = draw(*arguments, **options, show=False)
+    figure, drawn, packed = (axes[0] if isinstance(axes, list) else axes).figure, io.BytesIO(), io.BytesIO()
+    try:
+        figure.savefig(
+            drawn,
+            format="png",
+            dpi=DPI,
+            facecolor="white",
+            transparent=False,
+            pil_kwargs={"compress_level": 0},
+        )
+    finally:
+        plt.close(figure)
+    Image.open(drawn).convert("RGB").quantize(N_COLOURS, Image.Quantize.MAXCOVERAGE).save(packed, "png")
+    return base64.b64encode(packed.getvalue()).decode()
+
+
+def worst_genes(adata: AnnData, findings: Findings, n: int) -> list[Figure]:
+    """Draw the most significant genes of each flagged verdict, in turn."""
+    flagged = findings.genes[findings.genes["verdict"].isin(FLAGS)]
+    turn = flagged.groupby("verdict").cumcount().to_numpy()
+    carried = findings.diagnosis.genes.set_index("gene")["carried"]
+    drawn = []
+    for gene in flagged.iloc[np.sort(np.argsort(turn, kind="stable")[:n])].itertuples():
+        by_cells = gene.verdict == "few_cells"
+        try:
+            image = as_image(
+                pl.gene,
+                adata,
+                gene.gene_position,
+                carried[gene.gene_position] if by_cells else "erase_significance",
+                drop_by=None if by_cells else findings.facts["donor"],
+                key=findings.stored.key + OF_DIAGNOSIS,
+            )
+        except ValueError as error:
+            return [Figure("", f"The genes cannot be drawn. {error}")]
+        drawn.append(Figure(image, f"{gene.gene}. {gene.reason}"))
+    return drawn

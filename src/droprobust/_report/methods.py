@@ -1,0 +1,118 @@
+"""A paragraph for a paper's methods, from the stored settings."""
+
+import platform
+import re
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from typing import Any
+
+from anndata import AnnData
+
+from droprobust import get
+from droprobust._diagnosis.verdicts import ACROSS_DONORS_LEVEL, BORDERLINE_SHARE
+from droprobust._genesets.enrichment import SET_FDR
+from droprobust._messages import counted, listed, sentence
+from droprobust._store.audits import StoredAudit
+
+TESTS = {
+    "wald_sandwich": "a Wald test with sandwich standard errors",
+    "wald_fisher": "a Wald test with the observed information",
+    "wald_expected": "a Wald test with the expected information",
+    "lr": "a likelihood-ratio test",
+    "score": "a score test",
+    "ql_wald": "a quasi-likelihood Wald test",
+    "ql_f": "a quasi-likelihood F-test",
+    "wilcoxon": "the Wilcoxon rank-sum test",
+    "t-test": "Welch's t-test",
+    "t-test_overestim_var": "scanpy's t-test with overestimated variance",
+}
+SIZES = {
+    "normed_sum": "total counts",
+    "tested_sum": "total counts over the chosen genes",
+    "median_ratio": "the median of ratios",
+}
+ENRICHMENTS = {
+    "ora": "over-representation of the significant genes",
+    "ulm": "decoupler's univariate linear model on the test statistics",
+    "gsea": "preranked GSEA on the test statistics, as in decoupler",
+}
+SOURCES = {"scanpy": "scanpy", "pydeseq2": "PyDESeq2"}
+PACKAGES = ("anndata", "scanpy", "decoupler", "numpy", "scipy", "jax")
+
+
+def methods_paragraph(adata: AnnData, audit: StoredAudit) -> str:
+    every = [get.settings(adata, key=key) for key in audit.keys]
+    settings = every[0]
+    sentences = [
+        *_of_the_test(settings, audit),
+        *(sentence(choice).replace("`", "") + "." for choice in audit.choices),
+        *_of_verdicts(settings, all(own["diagnosis"]["has_twin"] for own in every)),
+        *_of_gene_sets(next((own["gsea"] for own in every if "gsea" in own), None)),
+        f"The random seed was {settings['diagnosis']['seed']}.",
+        f"This report was written with Python {platform.python_version()}, "
+        f"{listed((f'{name} {version(name)}' for name in PACKAGES), len(PACKAGES))}.",
+    ]
+    return re.sub(r"\s+", " ", " ".join(sentences))
+
+
+def _of_the_test(settings: Mapping[str, Any], audit: StoredAudit) -> Iterator[str]:
+    what = audit.titles[0] if len(audit.keys) == 1 else counted(len(audit.keys), "comparison")
+    test = TESTS[settings["test"]] + " with a correction for ties" * bool(settings.get("tie_correct"))
+    tool = f" in {SOURCES[settings['adopted_from']]}" if "adopted_from" in settings else ""
+    opening = f"Differential expression by {settings['groupby']} ({what}) was tested{tool} with {test}"
+    if "log_base" in settings:
+        yield f"{opening} on log-normalised values."
+    else:
+        rows = (
+            f"counts summed by {settings['pseudobulk']} and group"
+            if settings.get("pseudobulk")
+            else "the counts"
+        )
+        terms = settings.get("design") or " + ".join(
+            [f"~ {settings['groupby']}", *settings.get("covariates", ())]
+        )
+        sizes = settings.get("size_factors", "given")
+        of_sizes = "" if tool or sizes == "given" else f", size factors from {SIZES.get(sizes, sizes)}"
+        yield (
+            f"{opening} in a negative binomial model of {rows} (design {terms}{of_sizes}, pseudocount "
+            f"{settings['pseudocount']:g})."
+        )
+    against = f", against a log2 fold change of {settings['lfc_null']:g}" if settings["lfc_null"] else ""
+    level = (
+        "Bonferroni-adjusted p-value"
+        if settings.get("corr_method") == "bonferroni"
+        else "Benjamini-Hochberg false discovery rate"
+    )
+    yield f"Genes were significant at a {level} of {settings['fdr']:g}{against}."
+
+
+def _of_verdicts(settings: Mapping[str, Any], has_twin: bool) -> Iterator[str]:
+    others = "counts simulated from a fitted model without outliers"
+    if not has_twin:
+        others = "like genes (simulated without outliers where the raw counts allowed it)"
+    yield (
+        f"With droprobust {version('droprobust')}, which builds on the method of Shiffman, Giordano and "
+        "Broderick, we searched for the fewest cells, up to 5% of them, whose removal erases each "
+        "significant gene's significance or halves its effect, and verified each set of cells by a refit."
+    )
+    yield (
+        "A gene was flagged as resting on a few cells if it needed at most 1% of the cells and at most a "
+        f"third as many as in {others}, and called borderline if {BORDERLINE_SHARE:.1%} of the cells erased "
+        "it and it was not flagged."
+    )
+    if donor := settings["diagnosis"].get("donor"):
+        yield (
+            f"It was flagged as resting on one donor if dropping one level of {donor} erased it and halved "
+            "its effect, and as not holding across donors if, with donors as the replicates, its p-value "
+            f"was over {ACROSS_DONORS_LEVEL} or its effect was reversed."
+        )
+
+
+def _of_gene_sets(settings: Mapping[str, Any] | None) -> Iterator[str]:
+    if settings is not None:
+        yield (
+            f"Gene sets of {settings['min_size']} to {settings['max_size']} tested genes were ranked by "
+            f"{ENRICHMENTS[settings.get('enrichment', 'ora')]}, and we searched for cells whose removal "
+            f"displaces the top {settings['n_top']} or makes them not significant at a false discovery rate "
+            f"of {SET_FDR}."
+        )
