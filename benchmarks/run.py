@@ -14,11 +14,13 @@ from common import Measured, data_parser, hardware, load, measure, show
 from scipy import io, sparse
 
 HERE = Path(__file__).parent
+N_COMPARISONS = 20
 PEERS = ("PyDESeq2", "edgePython", "glmGamPoi", "delnx")
 AUDITS = {
     "audit at 2%": ["fit", "verify 2%"],
     "default audit": ["fit", "verify 10%"],
-    "prediction": ["fit", "influence", "predict", "fit again", "floor"],
+    "prediction": ["fit", "influence", "predict", "fit again"],
+    "diagnosis": ["fit", "diagnose"],
 }
 
 
@@ -60,18 +62,13 @@ def run_peer(name: str, folder: Path, limit: float) -> Measured:
 
 
 def run_ours(folder: Path, limit: float, *, gene_sets: bool) -> dict[str, Measured]:
-    command = [sys.executable, HERE / "ours.py", folder / "ours.h5ad", json.dumps({"covariates": ["total"]})]
-    jobs = AUDITS | ({"gene sets": ["fit", "gene sets"]} if gene_sets else {})
+    jobs = AUDITS | {name: ["fit", name] for name in ("ora", "ulm", "gsea") if gene_sets}
+    command, options = [sys.executable, HERE / "ours.py"], json.dumps({"covariates": ["total"]})
     runs = {
-        name: measure([*command, *stages], limit, JAX_ENABLE_COMPILATION_CACHE="0")
+        name: measure([*command, folder / "ours.h5ad", options, *stages], limit)
         for name, stages in jobs.items()
     }
-    cache = {
-        "JAX_COMPILATION_CACHE_DIR": str(folder / "ours"),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
-    for _ in range(2):
-        runs["cached"] = measure([*command, "fit"], limit, **cache)
+    runs["audit"] = measure([*command, folder / "copies.h5ad", options, "audit"], 3 * limit)
     for name, run in runs.items():
         if run.failure:
             sys.exit(f"droprobust ({name}) failed: {run.failure}")
@@ -87,14 +84,15 @@ def report(ours: dict[str, Measured], peers: dict[str, Measured]) -> None:
     show("Peers, fitting and testing", theirs)
     rows = {
         "de_fit, first call": ("audit at 2%", ["fit"]),
-        "de_fit, first call, cache on disk": ("cached", ["fit"]),
         "de_fit, second call": ("prediction", ["fit again"]),
         "influence": ("prediction", ["influence"]),
         "drop_robustness, predicted": ("prediction", ["predict"]),
         "first de_fit + influence + predicted": ("prediction", ["fit", "influence", "predict"]),
         "first de_fit + verified at 2%": ("audit at 2%", ["fit", "verify 2%"]),
         "first de_fit + verified at 10%": ("default audit", ["fit", "verify 10%"]),
-        "gsea_robustness": ("gene sets", ["gene sets"]),
+        "first de_fit + diagnose with donors": ("diagnosis", ["fit", "diagnose"]),
+        f"audit of {N_COMPARISONS} comparisons": ("audit", ["audit"]),
+        **{f"gsea_robustness, {name}": (name, [name]) for name in ("ora", "ulm", "gsea")},
     }
     table = pd.DataFrame.from_dict(
         {
@@ -105,11 +103,10 @@ def report(ours: dict[str, Measured], peers: dict[str, Measured]) -> None:
         orient="index",
         columns=["seconds", "process's peak GB"],
     )
-    finished, floor = theirs.dropna(), ours["prediction"].seconds["floor"]
+    finished = theirs.dropna()
     table["× faster than fastest peer"] = finished["seconds"].min() / table["seconds"]
     table["memory / leanest peer's"] = table["process's peak GB"] / finished["peak GB"].min()
-    table["× floor"] = (table["seconds"] / floor).round()
-    show(f"droprobust; the floor, one bare likelihood pass, is {floor:.3f} s", table)
+    show("droprobust", table)
 
 
 def main() -> None:
@@ -124,6 +121,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         adata.write_h5ad(folder / "ours.h5ad")
+        copies = ad.concat([adata] * N_COMPARISONS, label="copy", index_unique="-")
+        copies.write_h5ad(folder / "copies.h5ad")
+        del copies
         write_for_peers(adata, folder)
         ours = run_ours(folder, arguments.limit, gene_sets=arguments.gene_sets)
         report(ours, {name: run_peer(name, folder, arguments.limit) for name in arguments.peers})

@@ -15,7 +15,7 @@ from scipy import sparse
 import droprobust as dr
 
 HERE = Path(__file__).parent
-STAGES = {"atlas": ["erase 2%"], "million": ["erase 2%"], "sets": ["gene sets"]}
+STAGES = {"atlas": ["erase 2%"], "million": ["erase 2%"], "sets": ["ora"]}
 
 
 def repeated(adata: ad.AnnData, axis: int, times: int) -> ad.AnnData:

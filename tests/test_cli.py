@@ -199,3 +199,44 @@ def test_demo_runs_over_its_own_output(capsys):
     assert pd.read_csv(out / "de.tsv", sep="\t", index_col="gene").loc["FCGR3A", "log2fc"] > 1
     assert (out / "rank_shift_up.png").exists()
     assert "Top gene sets displaced" in capsys.readouterr().out
+
+
+def test_a_run_ends_in_conclusions_and_a_report(adata, capsys):
+    assert audit(*QUICK, "--donor", "donor", "--test", "ql_f") == 0
+    expected = dr.get.verdict_df(dr.tl.audit(adata, "condition", donor="donor", test="ql_f", copy=True))
+    assert table("verdicts.tsv")["verdict"].tolist() == expected["verdict"].tolist()
+    printed = capsys.readouterr().out
+    assert (
+        printed.index("Genes that flip")
+        < printed.index("Conclusions")
+        < printed.index("Open out/report.html")
+    )
+    assert "Conclusions" in Path("out/report.html").read_text(encoding="utf-8")
+
+
+def test_by_and_from_scanpy_stack_their_comparisons(adata):
+    import scanpy as sc
+
+    adata = adata.copy()
+    adata.obs["half"] = pd.Categorical(np.repeat(["a", "b"], 150))
+    adata.layers["counts"] = adata.X.copy()
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata, base=2)
+    sc.tl.rank_genes_groups(adata, "condition", method="wilcoxon")
+    adata.write_h5ad("data.h5ad")
+    assert audit(*QUICK, "--by", "half") == 0
+    for name in "de.tsv", "verdicts.tsv", "summary.tsv", "robustness.tsv", "cells.tsv":
+        assert set(table(name)["comparison"]) == {"a", "b"}
+    assert audit(*QUICK[2:], "--from-scanpy", "--group", "treated") == 0
+    theirs = sc.get.rank_genes_groups_df(adata, "treated")
+    np.testing.assert_allclose(
+        np.sort(table("de.tsv")["log2fc"]), np.sort(theirs["logfoldchanges"]), atol=1e-4
+    )
+    assert Path("out/volcano.png").exists()
+
+
+def test_help_shows_defaults(capsys):
+    with pytest.raises(SystemExit):
+        cli.main(["audit", "--help"])
+    shown = " ".join(capsys.readouterr().out.split())
+    assert all(f"(default: {value})" in shown for value in ("10", "normed_sum", "ora", "up down", "0.1"))

@@ -4,7 +4,7 @@ import difflib
 import inspect
 import logging
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
@@ -75,6 +75,12 @@ def sentence(text: str) -> str:
 
 def counted(n: float, noun: str) -> str:
     return f"{int(n):,} {noun}{'' if n == 1 else 's'}"
+
+
+def some_of(names: Sequence[object], limit: int = 3) -> str:
+    """Join the first few names as prose, and count the rest."""
+    rest = [counted(len(names) - limit, "other")] * (len(names) > limit)
+    return listed([*names[:limit], *rest], limit + 1)
 
 
 def listed(names: Iterable[object], limit: int = 3) -> str:

@@ -75,7 +75,7 @@ def test_nodes_agree_with_cells_on_hard_data(seed, monkeypatch):
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("test", TESTS)
 def test_nodes_agree_with_cells_on_real_genes(name, test, monkeypatch):
-    """A sample of genes; the study ``routes`` of benchmarks/accuracy.py takes them all."""
+    """A sample of genes; the study ``routes`` of benchmarks/agreement.py takes them all."""
     adata, options = load_case(name)
     rng = np.random.default_rng(TESTS.index(test))
     adata.var_names_make_unique()

@@ -136,7 +136,7 @@ def test_errors():
     [("kang2018_bcells", "~ donor + condition"), ("velmeshev2019_asd_microglia", "~ condition")],
 )
 def test_real_data(name, design):
-    """A sample of genes; the study ``pydeseq2`` of benchmarks/accuracy.py takes them all."""
+    """A sample of genes; the study ``pydeseq2`` of benchmarks/agreement.py takes them all."""
     adata, options = load_case(name)
     stats = deseq(
         summed(adata[:, :: adata.n_vars // 400]),

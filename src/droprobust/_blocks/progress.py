@@ -17,11 +17,16 @@ def progress_bar(label: str | None, total: int, unit: str = "gene") -> tqdm:
 
 
 @contextmanager
+def no_bars() -> Iterator[None]:
+    token = _is_covered.set(True)
+    try:
+        yield
+    finally:
+        _is_covered.reset(token)
+
+
+@contextmanager
 def only_bar(label: str, total: int, unit: str) -> Iterator[tqdm]:
     """Make a bar that hides those of the steps inside it."""
-    with progress_bar(label, total, unit) as bar:
-        token = _is_covered.set(True)
-        try:
-            yield bar
-        finally:
-            _is_covered.reset(token)
+    with progress_bar(label, total, unit) as bar, no_bars():
+        yield bar

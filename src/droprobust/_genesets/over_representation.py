@@ -11,7 +11,7 @@ from droprobust._genesets.exchanges import exchange_units
 from droprobust._genesets.greedy import grow_clusters
 from droprobust._genesets.hypergeometric import log_pvalues, z_of
 from droprobust._genesets.linear import Gates, Linear, linearise, relinearise
-from droprobust._genesets.refits import Units
+from droprobust._genesets.refits import Units, as_units
 
 SETS_AT_ONCE = 256
 # The smooth surface takes time with its genes, so only so many take part.
@@ -121,7 +121,19 @@ class TargetForecast(Forecast):
 
     def suggestions(self, k: int) -> list[Units]:
         n_seeds = int(np.clip(MAX_SEED_WORK / (len(self.linear.pool) * k), 1, N_SEEDS))
-        return [self.greedy_choice(k, "greedy", n_seeds)]
+        sets = [self.greedy_choice(k, "greedy", n_seeds), *self._most_influential(k)]
+        return [sets[self._most_displacing(self.screen(sets))[0]]]
+
+    def _most_influential(self, k: int) -> list[Units]:
+        """Return the k units that move most to first order: the top sets' genes, and all genes."""
+        genes, slopes = self.linear.movable.genes, self.linear.movable.slopes[:, 0]
+        in_top = self.enrichment.collection.membership[self.order[: self.n_top]].sum(axis=0)[genes]
+        gains = -in_top.astype(np.float32) @ slopes, np.einsum("gu,gu->u", slopes, slopes)
+        return [as_units(self.linear.pool[np.argsort(-own, kind="stable")[:k]]) for own in gains]
+
+    def _most_displacing(self, merits: np.ndarray) -> np.ndarray:
+        ranks = ranks_of(merits)[:, np.searchsorted(self.contenders, self.order[: self.n_top])]
+        return np.argsort(-(ranks > self.n_top).sum(axis=1), kind="stable")
 
     def exchanges(self, anchor: Units, k: int, n_displaced: int, rng: np.random.Generator) -> list[Units]:
         return exchange_units(self, anchor, k, n_displaced, rng)
@@ -136,15 +148,9 @@ class TargetForecast(Forecast):
             self.linear, self.gates, targets, in_top, in_next, self.targets_at, k, method, n_seeds
         )
 
-        def most_displacing(merits: np.ndarray) -> np.ndarray:
-            n_displaced = (ranks_of(merits)[:, np.searchsorted(self.contenders, top)] > self.n_top).sum(
-                axis=1
-            )
-            return np.argsort(-n_displaced, kind="stable")
-
         n_screened = 2 if k < self.enrichment.refitter.limits.n_units // 100 or n_seeds else 6
-        clusters = [clusters[index] for index in most_displacing(self.predict(clusters))[:n_screened]]
-        return clusters[most_displacing(self.screen(clusters))[0]]
+        clusters = [clusters[index] for index in self._most_displacing(self.predict(clusters))[:n_screened]]
+        return clusters[self._most_displacing(self.screen(clusters))[0]]
 
     def cutoffs_at(self, values: np.ndarray) -> np.ndarray:
         """Redo Benjamini-Hochberg on gate values, sets × genes × gates, on the statistic's scale."""

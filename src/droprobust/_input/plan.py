@@ -61,10 +61,10 @@ def plan_comparisons(
                 name = level if len(comparisons) == 1 else f"{level}: {own.group}"
                 title = spelled(by, level) + (f" ({title})" if len(comparisons) > 1 else "")
                 arguments["mask_obs"] = inside
-            sizes = {own.group: int(in_group.sum()), own.reference: int((~in_group).sum())}
-            too_small = min(sizes.values()) < least and (by is not None or len(comparisons) > 1)
-            lacks = " and ".join(f"{side!r} has {counted(n, 'cell')}" for side, n in sizes.items())
-            reason = f"It is too small: {lacks}, and each needs {least}." if too_small else ""
+            too_small = min(in_group.sum(), (~in_group).sum()) < least and (
+                by is not None or len(comparisons) > 1
+            )
+            reason = f"A group is too small, with under {least} cells." if too_small else ""
             planned.append(Planned(name, title, arguments, cells, in_group, reason))
     return planned
 

@@ -44,19 +44,26 @@ def methods_paragraph(adata: AnnData, audit: StoredAudit) -> str:
     every = [get.settings(adata, key=key) for key in audit.keys]
     settings = every[0]
     sentences = [
-        *_of_the_test(settings, audit),
+        *_of_the_test(every, audit),
         *(sentence(choice).replace("`", "") + "." for choice in audit.choices),
         *_of_verdicts(settings, all(own["diagnosis"]["has_twin"] for own in every)),
         *_of_gene_sets(next((own["gsea"] for own in every if "gsea" in own), None)),
-        f"The random seed was {settings['diagnosis']['seed']}.",
+        *([f"The random seed was {settings['diagnosis']['rng']}."] if "rng" in settings["diagnosis"] else []),
         f"This report was written with Python {platform.python_version()}, "
         f"{listed((f'{name} {version(name)}' for name in PACKAGES), len(PACKAGES))}.",
     ]
     return re.sub(r"\s+", " ", " ".join(sentences))
 
 
-def _of_the_test(settings: Mapping[str, Any], audit: StoredAudit) -> Iterator[str]:
-    what = audit.titles[0] if len(audit.keys) == 1 else counted(len(audit.keys), "comparison")
+def _of_the_test(every: list[dict[str, Any]], audit: StoredAudit) -> Iterator[str]:
+    settings, sides = every[0], {(own["group"], own["reference"]) for own in every}
+    what = f"{settings['group'] if len(sides) == 1 else 'each group'} against {settings['reference']}"
+    if len(every) > len(sides):
+        what += (
+            f", within each of {listed(audit.titles, len(every))}"
+            if len(sides) == 1
+            else f", in {counted(len(every), 'comparison')}"
+        )
     test = TESTS[settings["test"]] + " with a correction for ties" * bool(settings.get("tie_correct"))
     tool = f" in {SOURCES[settings['adopted_from']]}" if "adopted_from" in settings else ""
     opening = f"Differential expression by {settings['groupby']} ({what}) was tested{tool} with {test}"
@@ -103,8 +110,8 @@ def _of_verdicts(settings: Mapping[str, Any], has_twin: bool) -> Iterator[str]:
     if donor := settings["diagnosis"].get("donor"):
         yield (
             f"It was flagged as resting on one donor if dropping one level of {donor} erased it and halved "
-            "its effect, and as not holding across donors if, with donors as the replicates, its p-value "
-            f"was over {ACROSS_DONORS_LEVEL} or its effect was reversed."
+            "its effect, by more than chance would, and as not holding across donors if, with donors as "
+            f"the replicates, its p-value was over {ACROSS_DONORS_LEVEL} or its effect was reversed."
         )
 
 

@@ -21,9 +21,13 @@ BUNDLED_SETS = "go_bp"
 DEMO: Options = {
     "groupby": "bulk_labels",
     "group": "CD14+ Monocyte",
-    "reference": "CD19+ B",
+    "reference": "Dendritic",
+    "test": "ql_f",
     "size_factors": "n_counts",
     "gene_sets": BUNDLED_SETS,
+    # Among so few genes, larger terms hold most of them, and say no more than "biological regulation".
+    "max_size": 80,
+    "n_top": 7,
 }
 
 
@@ -75,6 +79,11 @@ SET_FLAGS = {
     "method": _flag(None, "how to search", choices=list(METHODS)),
 }
 
+SECTIONS = {
+    "the fit": (FIT_FLAGS, inspect.signature(dr.tl.de_fit)),
+    "genes": (GENE_FLAGS, inspect.signature(dr.tl.drop_robustness)),
+    "gene sets": (SET_FLAGS, inspect.signature(dr.tl.gsea_robustness)),
+}
 DEFAULTS_IN_WORDS = {
     "group": "the second of two levels",
     "reference": "all other cells",
@@ -117,14 +126,10 @@ def build_parser() -> argparse.ArgumentParser:
         const=SCANPY_KEY,
         help="audit the stored result of sc.tl.rank_genes_groups (default key: %(const)s)",
     )
-    for title, flags, function in (
-        ("the fit", FIT_FLAGS, dr.tl.de_fit),
-        ("genes", GENE_FLAGS, dr.tl.drop_robustness),
-        ("gene sets", SET_FLAGS, dr.tl.gsea_robustness),
-    ):
+    for title, (flags, signature) in SECTIONS.items():
         group = audit.add_argument_group(title)
         for name, options in flags.items():
-            default = _describe(name, inspect.signature(function).parameters[name].default)
+            default = _describe(name, signature.parameters[name].default)
             group.add_argument(f"--{name.replace('_', '-')}", **options | {"help": options["help"] + default})
     return parser
 

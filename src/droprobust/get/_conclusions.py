@@ -1,6 +1,6 @@
 from anndata import AnnData
 
-from droprobust._messages import counted, listed
+from droprobust._messages import counted, some_of
 from droprobust._store.audits import StoredAudit
 from droprobust._store.stored import Stored
 from droprobust.get._findings import CAVEAT, DONORS_UNCHECKED, Findings
@@ -37,10 +37,7 @@ def conclusions(adata: AnnData, *, key: str = "dr") -> str:
     found = {
         name: Findings(Stored.read(adata, own)) for name, own in zip(audit.titles, audit.keys, strict=True)
     }
-    skipped = (
-        f"{listed(audit.skipped, 8)}{' and others' * (len(audit.skipped) > 8)} could not be audited, as "
-        f"{_commonest(audit)}"
-    )
+    skipped = f"{some_of(audit.skipped, 12)} could not be audited, as {_commonest(audit)}"
     notes = [*[skipped] * bool(audit.skipped), *audit.choices]
     if len(found) > 1:
         return "\n".join(_of_several(found, notes))
@@ -63,10 +60,7 @@ def _of_several(found: dict[str, Findings], notes: list[str]) -> list[str]:
     n_genes = sum(len(own.genes) for own in found.values())
     limits = [*notes, *dict.fromkeys(limit for own in found.values() for limit in own.general_limits)]
     if unjudged := [name for name, own in found.items() if own.few_donors]:
-        limits.append(
-            "with so few donors, little can be judged about them in "
-            f"{listed(unjudged)}{' and others' * (len(unjudged) > 3)}"
-        )
+        limits.append(f"with so few donors, little can be judged about them in {some_of(unjudged)}")
     of_sets = _of_gene_sets(found)
     if not notable:
         clauses = [

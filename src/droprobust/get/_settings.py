@@ -24,9 +24,8 @@ def settings(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> 
     Returns
     -------
     The fit's parameters, with ``at`` under an interaction; the ``key`` that it is stored under; ``n_cells``
-    and ``n_rows``; ``stat_cutoff`` and
-    ``pval_cutoff``, at which a gene is just significant; and under ``robustness``, ``gsea`` and ``diagnosis``
-    the parameters of those steps, if they ran.
+    and ``n_rows``; ``stat_cutoff`` and ``pval_cutoff``, at which a gene is just significant; and under
+    ``robustness``, ``gsea`` and ``diagnosis`` the parameters of those steps, if they ran.
 
     Examples
     --------

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from droprobust._blocks.progress import only_bar
+from droprobust._blocks.progress import no_bars, only_bar
 from droprobust._dropping.limits import budget_of
 from droprobust._genesets.audit import ENRICHMENTS
 from droprobust._input import parameters
@@ -93,10 +93,15 @@ def audit(
     """
     slots.check_target(adata, copy=copy)
     check_new_key(adata, key_added)
-    seed = parameters.seed(rng)
+    # A number gives each comparison what it would give the single steps.
+    seed = (
+        parameters.seed(rng)
+        if rng is None or isinstance(rng, np.random.Generator)
+        else parameters.whole_number("rng", rng)
+    )
     if donor is not None:
         column(annotations(adata, "obs"), donor)
-    with noting_warnings(hold=True) as general:
+    with noting_warnings(hold=True) as general, no_bars():
         plan = plan_audit(adata, groupby, by, fit)
         search = _gene_set_search(plan, gene_sets, enrichment, gene_symbols, seed)
     for choice in plan.choices:
@@ -196,8 +201,7 @@ class _Run:
         return ""
 
     def warnings_of_audit(self) -> Iterator[str]:
-        if self.skipped:
-            yield " ".join(f"Skipped {planned.title}. {reason}" for planned, reason in self.skipped)
+        yield from by_comparison((planned.title, f"Skipped. {why}") for planned, why in self.skipped)
         yield from by_comparison(
             (title, f"Gene sets were not audited. {why}") for title, why in self.unsearched
         )

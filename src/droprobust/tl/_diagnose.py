@@ -1,3 +1,5 @@
+from numbers import Integral
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -84,6 +86,8 @@ def diagnose(
     if donors.levels is not None and donors.unit_of_cell is not None:
         suspects["donor"] = donors.levels[donors.unit_of_cell[cells]]
     depth = 1 / raw.scale if raw is not None else None if isinstance(test, ValueTest) else counts.totals
+    if isinstance(rng, Integral):
+        found.facts["rng"] = int(rng)
     writes = diagnosis_writes(
         stored, donors, seed, found, suspects, _traits(stored.obs, depth, cells[:N_DESCRIBED])
     )
