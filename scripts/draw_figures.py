@@ -16,7 +16,6 @@ from typing import Any
 
 import anndata as ad
 import matplotlib.pyplot as plt
-import numpy as np
 from PIL import Image
 
 import droprobust as dr
@@ -30,8 +29,8 @@ def audited_b_cells(path: Path) -> ad.AnnData:
     if "dr" in adata.uns:
         return adata
     adata = adata[adata.obs["multiplets"] == "singlet"].copy()
-    adata.obs["total"] = np.asarray(adata.X.sum(axis=1)).ravel()
-    dr.tl.de_fit(adata, "condition", group="stim", covariates="total")
+    dr.tl.audit(adata, "condition", group="stim", donor="donor")
+    dr.tl.audit(adata, "condition", group="stim", by="donor", test="ql_f", key_added="each")
     dr.tl.drop_robustness(adata)
     dr.tl.drop_robustness(adata, drop_by="donor")
     dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), gene_symbols="symbol")
@@ -47,6 +46,8 @@ def audited_pbmc() -> ad.AnnData:
 
 def gallery(adata: ad.AnnData) -> dict[str, Callable[..., Any]]:
     return {
+        "overview": partial(dr.pl.overview, adata, key="each"),
+        "verdicts": partial(dr.pl.verdicts, adata),
         "volcano": partial(dr.pl.volcano, adata),
         "volcano_all": partial(dr.pl.volcano, adata, "all", labels=0),
         "robustness_curve": partial(dr.pl.robustness_curve, adata),

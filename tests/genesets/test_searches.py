@@ -162,12 +162,12 @@ def test_erased_sets_lose_their_significance_by_the_genes_named(case):
 def test_a_newcomer_with_the_genes_of_a_set_that_left_is_marked(case):
     adata, sets = case
     rng = np.random.default_rng(0)
-    twins = {f"{name} again": rng.permutation(genes)[3:] for name, genes in sets.items()}
-    found, n_marked = search(adata, {**sets, **twins}, k=8), 0
+    twins = {f"{name} again": rng.permutation(genes)[2:] for name, genes in sets.items()}
+    found, n_marked = search(adata, {**sets, **twins}, k=8, n_top=1), 0
     for row in dr.get.gsea_df(found).itertuples():
         ranks = dr.get.gsea_ranks(found, row.direction, 8)
-        left = ranks.query("rank <= @N_TOP < rank_after").index
-        entered = ranks.query("rank_after <= @N_TOP < rank")["near_duplicate_of"]
+        left = ranks.query("rank <= 1 < rank_after").index
+        entered = ranks.query("rank_after <= 1 < rank")["near_duplicate_of"]
         twin = {
             name: name.removesuffix(" again") if "again" in name else f"{name} again"
             for name in entered.index

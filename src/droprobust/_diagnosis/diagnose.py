@@ -17,7 +17,9 @@ from droprobust._model.glm.fitted import FittedGlm
 from droprobust._model.interface import Block
 
 # So many of the twin's significant genes are audited, which fixes its shares to about 2 points.
-TWIN_GENES = 700
+# Of the twin's significant genes, so many set the expectation, and so many give the share that a donor
+# erases.
+TWIN_GENES, TWIN_GENES_FOR_DONORS = 700, 250
 
 
 class Diagnosis(NamedTuple):
@@ -68,12 +70,11 @@ def diagnose_subject(
         if max(n_reference, n_group) > 1:
             by_donors = real.audit_donors(by_cells.genes, donor_of_cell)
             genes = genes.join(judge_donors(real.calls, by_donors, by_side))
+            some = twin_genes[:: -(-len(twin_genes) // TWIN_GENES_FOR_DONORS) or 1]
             in_twin = (
                 None
                 if twin is None
-                else judge_donors(twin.calls, twin.audit_donors(twin_genes, donor_of_cell), by_side)[
-                    "donor_erases"
-                ]
+                else judge_donors(twin.calls, twin.audit_donors(some, donor_of_cell), by_side)["donor_erases"]
             )
             baselines["one donor"] = genes["donor_erases"], in_twin
         if (across := compare_donors(real, raw, donor_of_cell)) is not None:

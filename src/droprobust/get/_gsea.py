@@ -59,7 +59,7 @@ def gsea_df(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> p
         With ``drop_by``, the levels in the set.
     ``n_displaced_random``
         The mean number displaced when as many cells, or ``k`` if none was found, are dropped at random, over
-        five draws.
+        four draws.
     ``n_near_duplicates``
         The newcomers to the top that have most of their genes in a set that left it. Such a swap changes no
         conclusion.
