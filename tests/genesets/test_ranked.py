@@ -50,9 +50,9 @@ def test_scores_before_and_after_are_decouplers(audited, net):
 
 def test_erased_sets_are_not_significant_in_decoupler(audited, net):
     enrichment, adata = audited
-    net = net[net["source"].isin(net["source"].unique()[:24])].groupby("source").head(11)
+    net = net[net["source"].isin(net["source"].unique()[:24])].groupby("source").head(8)
     adata = dr.tl.gsea_robustness(
-        adata, net, enrichment=enrichment, k=30, n_top=11, min_size=5, directions="up", copy=True
+        adata, net, enrichment=enrichment, k=60, n_top=11, min_size=5, directions="up", copy=True
     )
     erased = dr.get.gsea_sets_df(adata).query("n_erase < inf").head(3)
     assert len(erased)

@@ -19,7 +19,7 @@ from droprobust._model.interface import Block
 # So many of the twin's significant genes are audited, which fixes its shares to about 2 points.
 # Of the twin's significant genes, so many set the expectation, and so many give the share that a donor
 # erases.
-TWIN_GENES, TWIN_GENES_FOR_DONORS = 700, 250
+TWIN_GENES, TWIN_GENES_FOR_DONORS = 500, 250
 
 
 class Diagnosis(NamedTuple):

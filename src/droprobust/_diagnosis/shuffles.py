@@ -8,17 +8,30 @@ import numpy as np
 
 from droprobust._diagnosis.across_donors import donors_by_side
 from droprobust._diagnosis.subject import Subject
+from droprobust._model.drops import Drops
 from droprobust._model.glm.basis import dependent_columns
 from droprobust._model.glm.fitted import FittedGlm
 from droprobust._model.glm.study import Study
+from droprobust._model.interface import Block, Refit
 
 N_SHUFFLES, N_CANDIDATES = 5, 200
+NEGLIGIBLE = 0.05
 
 
 def count_under_shuffles(real: Subject, donor_of_cell: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return a count for each shuffle that the design allows, which may be none."""
     counts = (_count(real, in_group) for in_group in _shuffles(donor_of_cell, real.in_group, rng))
-    return np.fromiter(islice((count for count in counts if count is not None), N_SHUFFLES), int)
+    found = []
+    for count in islice((count for count in counts if count is not None), N_SHUFFLES):
+        found.append(count)
+        # Once most of the counts are negligible, so is their median, whatever the others are.
+        if len(found) > N_SHUFFLES // 2 and max(found) <= NEGLIGIBLE * len(real.significant):
+            break
+    return np.array(found, int)
+
+
+def _refit_roughly(block: Block) -> Refit:
+    return block.refit(np.arange(len(block)), Drops.nothing(len(block)))
 
 
 def _count(real: Subject, in_group: np.ndarray) -> int | None:
@@ -35,7 +48,7 @@ def _count(real: Subject, in_group: np.ndarray) -> int | None:
         flat = (test.beta @ test.study.constant)[:, None] * study.constant
         test = replace(test, study=study, beta=flat)
     row_of_cell = test.study.row_of_cell if isinstance(test, FittedGlm) else np.arange(len(in_group))
-    fit = test.analysis(real.values, real.columns, row_of_cell).refit()
+    fit = test.analysis(real.values, real.columns, row_of_cell).gather(_refit_roughly)
     return int(threshold.significant(fit.evidence[fit.converged]).sum())
 
 

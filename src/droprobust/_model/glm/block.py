@@ -19,6 +19,8 @@ from droprobust._model.glm.solver import SEARCH_TOLERANCE, TOLERANCE
 from droprobust._model.interface import LN2, Block, Refit, State
 
 LEAST_PSEUDOCOUNT = 1e-9
+# The means behind a dispersion that is estimated anew may be off by so many standard errors.
+ESTIMATE_TOLERANCE = 1e-4
 # Each has a table of counts.
 ESTIMATES_AT_ONCE = 2048
 
@@ -77,10 +79,12 @@ class GlmBlock(Block):
 
     def estimate_all(self) -> Estimate:
         """Return each gene's own mean and dispersion."""
-        return self._estimate(np.arange(len(self)), Drops.nothing(len(self)))
+        no_start = np.full((len(self), len(self.test.route.model.constant)), np.nan)
+        return self._estimate(np.arange(len(self)), Drops.nothing(len(self)), no_start, TOLERANCE)
 
-    def _estimate(self, gene: np.ndarray, without: Drops) -> Estimate:
-        return self._solve(kernels.estimate, gene, without, self._rows.count_table(gene, without))[0]
+    def _estimate(self, gene: np.ndarray, without: Drops, start: np.ndarray, tolerance: float) -> Estimate:
+        table = self._rows.count_table(gene, without)
+        return self._solve(kernels.estimate, gene, without, table, start, np.full(len(gene), tolerance))[0]
 
     def _held(self, gene: np.ndarray, without: Drops) -> Genes:
         """Return what each problem is fitted at. Under a prior that follows from the counts that it keeps."""
@@ -89,7 +93,7 @@ class GlmBlock(Block):
             return held
         for first in range(0, len(changed), ESTIMATES_AT_ONCE):
             index = changed[first : first + ESTIMATES_AT_ONCE]
-            own = self._estimate(gene[index], without[index])
+            own = self._estimate(gene[index], without[index], held.beta[index, 0], ESTIMATE_TOLERANCE)
             with np.errstate(all="ignore"):
                 held.dispersion[index], held.scale[index] = prior.held_fixed(
                     own.mean, own.dispersion, held.dispersion[index], own.n_rows

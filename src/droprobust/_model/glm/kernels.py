@@ -14,7 +14,7 @@ from droprobust._model.glm.layout import Layout, Moments
 from droprobust._model.glm.likelihood import Design, Rows
 from droprobust._model.glm.node_errors import dispersion_error, fit_errors
 from droprobust._model.glm.slopes import row_gradient
-from droprobust._model.glm.solver import TOLERANCE, maximise
+from droprobust._model.glm.solver import maximise
 from droprobust._model.glm.statistics import TESTS, Fit
 
 
@@ -69,8 +69,11 @@ class Solution(NamedTuple):
     error: Array  # that interpolation may have left in the statistic
 
 
-def estimate(model: Model, moments: Moments, table: CountTable) -> Estimate:
-    """Fit at the moment estimate of the dispersion, then maximise over it with the means held."""
+def estimate(model: Model, moments: Moments, table: CountTable, start: Array, tolerance: Array) -> Estimate:
+    """Fit at the moment estimate of the dispersion, then maximise over it with the means held.
+
+    Where ``start`` is NaN, the fit starts from equal means.
+    """
     xp, design = library_of(table.length), model.design
     zero = xp.zeros(table.length.shape)
     rows = model.layout.rows(moments, xp.stack([zero, zero], axis=-1), zero)
@@ -80,7 +83,7 @@ def estimate(model: Model, moments: Moments, table: CountTable) -> Estimate:
     rows = rows._replace(dispersion=xp.maximum((variance - average / size) / average**2, 0))
 
     flat = xp.log(average / size)[..., None] * model.constant
-    beta, converged = maximise(design, rows, flat, zero + TOLERANCE)
+    beta, converged = maximise(design, rows, xp.where(xp.isnan(start), flat, start), tolerance)
     beta = xp.where(converged[..., None], beta, flat)
     mean = likelihood.exponential(likelihood.log_means(design, rows, beta))
     average = dot(rows.weights, mean) / n_rows
