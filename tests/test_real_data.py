@@ -12,10 +12,13 @@ from shared_data import CASES, load_case, shared
 import droprobust as dr
 
 KANG, MICROGLIA, ISLAM, COVID = CASES
-pytestmark = pytest.mark.filterwarnings("ignore:One group has only", "ignore:Variable names are not unique")
-
 # The references take the raw total as a covariate, and keep the spike-ins of the mouse data.
-pytestmark = pytest.mark.filterwarnings("ignore:The covariate .total.", "ignore:Features that are not genes")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:One group has only",
+    "ignore:Variable names are not unique",
+    "ignore:The covariate .total.",
+    "ignore:Features that are not genes",
+)
 
 
 @cache
@@ -143,6 +146,6 @@ def test_the_margin_search_doubles_the_baseline():
     for method in "greedy", "margin":
         dr.tl.gsea_robustness(adata, sets, gene_symbols="symbol", k=[1, 12, 25, 51], method=method)
         found[method] = dr.get.gsea_df(adata)["n_displaced"]
-    assert found["margin"].sum() >= 32
+    assert found["margin"].sum() >= 36
     assert found["greedy"].sum() >= 15
     assert (found["margin"] >= found["greedy"]).all()

@@ -162,19 +162,20 @@ def test_erased_sets_lose_their_significance_by_the_genes_named(case):
 def test_a_newcomer_with_the_genes_of_a_set_that_left_is_marked(case):
     adata, sets = case
     rng = np.random.default_rng(0)
-    twins = {f"{name} again": rng.permutation(genes)[2:] for name, genes in sets.items()}
-    found, n_marked = search(adata, {**sets, **twins}, k=8, n_top=1), 0
+    # Four versions of each set, which share over half of their genes and compete for the top.
+    sets = {
+        f"{name}, {n}": set(rng.permutation(sets[name])[: len(sets[name]) * 4 // 5])
+        for name in list(sets)[:12]
+        for n in range(4)
+    }
+    found, n_marked = search(adata, sets, k=8), 0
     for row in dr.get.gsea_df(found).itertuples():
         ranks = dr.get.gsea_ranks(found, row.direction, 8)
-        left = ranks.query("rank <= 1 < rank_after").index
-        entered = ranks.query("rank_after <= 1 < rank")["near_duplicate_of"]
-        twin = {
-            name: name.removesuffix(" again") if "again" in name else f"{name} again"
-            for name in entered.index
-        }
-        assert entered[entered != ""].to_dict() == {
-            name: other for name, other in twin.items() if other in left
-        }
+        left = ranks.query("rank <= @N_TOP < rank_after").index
+        entered = ranks.query("rank_after <= @N_TOP < rank")["near_duplicate_of"]
+        for name, marked in entered.items():
+            like = [other for other in left if len(sets[name] & sets[other]) > len(sets[name]) / 2]
+            assert marked in (like or [""])
         assert row.n_near_duplicates == (entered != "").sum()
         n_marked += row.n_near_duplicates
     assert n_marked

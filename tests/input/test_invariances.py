@@ -30,6 +30,8 @@ def results(adata, model, **options):
     )
     # Many cells can displace the same sets, and the choice among them goes by position.
     del found["gsea"]["n_displaced_predicted"]
+    # So do the cells that are drawn at random.
+    del found["gsea"]["n_displaced_random"]
     found = {
         name: table.filter(regex="(?<!_after)$") if name.startswith("ranks") else table
         for name, table in found.items()

@@ -35,7 +35,10 @@ def test_decouplers_pseudobulk_works_as_it_is():
     for adata in samples, cells:
         dr.tl.drop_robustness(adata, drop_by="donor", genes=["gene0", "gene1"])
     assert_close(
-        *(dr.get.donor_df(adata, "donor").drop(columns="gene_position") for adata in (samples, cells))
+        *(
+            dr.get.donor_df(adata, "donor").drop(columns=["gene_position", "n_cells"])
+            for adata in (samples, cells)
+        )
     )
 
 

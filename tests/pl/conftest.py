@@ -36,10 +36,13 @@ def gene_sets(counts):
 
 
 @pytest.fixture(scope="package")
-def adata(counts, gene_sets):
-    adata = audit(counts.copy(), gene_sets)
-    dr.tl.diagnose(adata, donor="donor")
-    return adata
+def undiagnosed(counts, gene_sets):
+    return audit(counts.copy(), gene_sets)
+
+
+@pytest.fixture(scope="package")
+def adata(undiagnosed):
+    return dr.tl.diagnose(undiagnosed, donor="donor", copy=True)
 
 
 @pytest.fixture(scope="package")

@@ -52,7 +52,8 @@ def test_volcano_order_on_a_log_scale(adata, order, step):
     assert_allclose(points.norm(np.array([1.0, 3, 9])), [0, 0.5, 1])
 
 
-def test_volcano_names_chosen_or_most_fragile_genes(adata):
+def test_volcano_names_chosen_or_most_fragile_genes(undiagnosed):
+    adata = undiagnosed
     table = dr.get.volcano_df(adata)
     [label] = dr.pl.volcano(adata, labels=table.index[5], show=False).texts
     assert plain([label]) == [table.index[5]]
@@ -77,7 +78,8 @@ def test_volcano_keeps_a_gene_whose_pvalue_underflows(adata):
     assert highest < ax.get_ylim()[1]
 
 
-def test_curves_agree_with_the_summary(adata):
+def test_curves_agree_with_the_summary(undiagnosed):
+    adata = undiagnosed
     lines, summary = dr.pl.robustness_curve(adata, show=False).lines, dr.get.summary(adata)
     for line, (_, row) in zip(lines, summary.iterrows(), strict=True):
         assert_array_equal(line.get_xdata(), np.arange(1, 10))

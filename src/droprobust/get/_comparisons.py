@@ -34,8 +34,8 @@ def comparisons_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
     >>> import droprobust as dr
     >>> adata = dr.datasets.simulate(600, 200)
     >>> dr.tl.audit(adata, "condition")
-    >>> dr.get.comparisons_df(adata).loc["treated", ["title", "key", "n_group"]].tolist()
-    ['treated vs control', 'dr', 300]
+    >>> dr.get.comparisons_df(adata).loc["treated", ["title", "key"]].tolist()
+    ['treated vs control', 'dr']
     """
     audit, rows = as_audit(adata, key), []
     for title, own in zip(audit.titles, audit.keys, strict=True):
