@@ -165,8 +165,8 @@ def test_a_newcomer_with_the_genes_of_a_set_that_left_is_marked(case):
     # Four versions of each set, which share over half of their genes and compete for the top.
     sets = {
         f"{name}, {n}": set(rng.permutation(sets[name])[: len(sets[name]) * 4 // 5])
-        for name in list(sets)[:12]
-        for n in range(4)
+        for name in list(sets)[:2]
+        for n in range(12)
     }
     found, n_marked = search(adata, sets, k=8), 0
     for row in dr.get.gsea_df(found).itertuples():

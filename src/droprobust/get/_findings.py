@@ -210,7 +210,9 @@ class Findings:
             "lose their significance and half their effect",
         )
         which = f"donor {donors.index[0]} ({_named(own)})"
-        if len(donors) > 1:
+        if len(donors) > 1 and len(own) == 1:
+            which = f"one donor each, such as {own['gene'].iloc[0]} without {donors.index[0]}"
+        elif len(donors) > 1:
             which = f"one donor, most often {donors.index[0]} ({counted(len(own), 'gene')}, {_named(own)})"
         yield f"{counted(len(genes), 'gene')} {loses} without {which}: check what sets that donor apart."
 
