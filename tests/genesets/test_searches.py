@@ -159,6 +159,7 @@ def test_erased_sets_lose_their_significance_by_the_genes_named(case):
         assert set(row.genes_moved.split(", ")) - {""} == (before - after) & set(case[1][row.gene_set])
 
 
+@pytest.mark.filterwarnings("ignore:Direction")
 def test_a_newcomer_with_the_genes_of_a_set_that_left_is_marked(case):
     adata, sets = case
     rng = np.random.default_rng(0)

@@ -16,7 +16,7 @@ GENES_PER_TERM = 8
 # Residuals beyond so many standard deviations count no further, so that real outliers do not set the norm.
 HUBER = 1.5
 N_ROUNDS = 40
-LEAST_SPREAD = 0.1
+LEAST_SPREAD, MOST_WIDENING = 0.1, 2.0
 
 
 def _features(calls: Calls, genes: np.ndarray, outcome: str) -> np.ndarray:
@@ -68,9 +68,16 @@ def _censored_regression(terms: np.ndarray, values: np.ndarray, limit: float) ->
     """Fit by expectation-maximisation with clipped residuals. An infinite value is one above ``limit``."""
     censored, solver = np.isinf(values), np.linalg.pinv(terms, rtol=1e-6)
     coefficients = np.linalg.lstsq(terms[~censored], values[~censored], rcond=1e-6)[0]
+
+    def scatter(fitted: np.ndarray) -> float:
+        return max(1.4826 * float(np.median(np.abs(values - fitted)[~censored])), LEAST_SPREAD)
+
+    # Where most values are censored, the fit rises above all the others. Their residuals then overstate the
+    # spread, which would lift the fit again, without end.
+    widest = MOST_WIDENING * scatter(terms @ coefficients)
     for _ in range(N_ROUNDS):
         fitted = terms @ coefficients
-        spread = max(1.4826 * float(np.median(np.abs(values - fitted)[~censored])), LEAST_SPREAD)
+        spread = min(scatter(fitted), widest)
         beyond = (limit - fitted) / spread
         # The mean of a normal tail, in standard deviations.
         tail = np.sqrt(2 / np.pi) / special.erfcx(np.maximum(beyond, -25) / np.sqrt(2))

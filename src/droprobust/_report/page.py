@@ -117,6 +117,7 @@ def _section(adata: AnnData, key: str, n_sections: int) -> dict[str, Any]:
     return {
         "sentences": [line for line in findings.sentences() if line != CAVEAT] if n_sections > 1 else [],
         **{side: findings.stored.params[side] for side in ("group", "reference")},
+        "budget": findings.facts["budget"],
         "n_flagged": int(genes["verdict"].isin(FLAGS).sum()),
         "rows": tables.shown_rows(genes.head(int(np.clip(ROWS_IN_PAGE // n_sections, 10, 200)))),
         "packed_rows": tables.packed_rows(genes),

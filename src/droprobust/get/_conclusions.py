@@ -62,6 +62,8 @@ def _of_several(found: dict[str, Findings], notes: list[str]) -> list[str]:
     if unjudged := [name for name, own in found.items() if own.few_donors]:
         limits.append(f"with so few donors, little can be judged about them in {some_of(unjudged)}")
     of_sets = _of_gene_sets(found)
+    if not n_genes:
+        return [Findings.joined([f"no gene is significant in any of the {len(found):,} comparisons", *notes])]
     if not notable:
         clauses = [
             f"Nothing stands out in {len(found):,} comparisons: their "

@@ -1,0 +1,89 @@
+"""The manual's recipes, run as they are written."""
+
+import re
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+import scanpy as sc
+from scipy import io
+
+import droprobust as dr
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def run(page, heading, **names):
+    section = (DOCS / page).read_text(encoding="utf-8").split(f"## {heading}\n")[1].split("\n## ")[0]
+    names |= {"dr": dr, "sc": sc, "pd": pd, "anndata": ad}
+    for code in re.findall(r"```python\n(.*?)```", section, re.DOTALL):
+        exec(code, names)
+    return names
+
+
+@pytest.fixture
+def adata(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    adata = dr.datasets.simulate(480, 120)
+    adata.obs["cell_type"] = pd.Categorical(np.repeat(["B cells", "NK cells"], 240))
+    return adata
+
+
+def assert_finds_the_effects(audited, adata):
+    found = dr.get.verdict_df(audited).query("verdict == 'no_flag'")
+    assert len(found) >= 3
+    true = adata.var["true_log2fc"].to_numpy()[found["gene_position"]]
+    np.testing.assert_array_equal(np.sign(found["log2fc"]), np.sign(true))
+
+
+@pytest.mark.filterwarnings("ignore")  # decoupler's and PyDESeq2's own
+def test_pydeseq2(adata):
+    adata.layers["counts"] = adata.X.copy()
+    assert_finds_the_effects(
+        run("recipes.md", "PyDESeq2 on decoupler's pseudobulk", adata=adata)["cells"], adata
+    )
+
+
+@pytest.mark.filterwarnings("ignore:In .*Direction")
+def test_cellxgene(adata, monkeypatch):
+    download, rng = adata.copy(), np.random.default_rng(0)
+    download.obs = download.obs.rename(columns={"donor": "donor_id"})
+    download.obs["disease"] = download.obs["condition"].cat.rename_categories(["normal", "COVID-19"])
+    download.var = pd.DataFrame({"feature_name": adata.var_names}, [f"ENSG{n:011}" for n in range(120)])
+    download.raw = download.copy()
+    sc.pp.log1p(download)
+    download.write_h5ad("download.h5ad")
+    sets = {f"set {n}": rng.choice(adata.var_names, 20 + n, replace=False) for n in range(12)}
+    monkeypatch.setattr(dr.datasets, "go_bp", lambda: sets)
+    audited = run("recipes.md", "A CELLxGENE file")["adata"]
+    assert_finds_the_effects(audited, adata)
+    assert all(words in dr.get.conclusions(audited) for words in ("`adata.raw`", "feature_name"))
+
+
+def test_seurat(adata):
+    io.mmwrite("counts.mtx", adata.X.T)
+    Path("genes.txt").write_text("\n".join(["NA", *adata.var_names[1:]]))
+    cells = adata.obs.assign(seurat_clusters=adata.obs["cell_type"].cat.codes)
+    cells.rename(columns={"donor": "orig.ident"}).to_csv("cells.csv")
+    audited = run("recipes.md", "A Seurat export")["adata"]
+    assert dr.get.comparisons_df(audited)["title"].tolist() == ["seurat_clusters 0", "seurat_clusters 1"]
+    assert_finds_the_effects(audited, adata)
+
+
+def test_from_disk(adata):
+    adata.write_h5ad("atlas.h5ad")
+    assert_finds_the_effects(run("scaling.md", "From disk")["adata"], adata)
+    assert_finds_the_effects(ad.read_h5ad("results.h5ad"), adata)
+
+
+def test_a_slope_in_time(adata):
+    rng = np.random.default_rng(0)
+    adata.obs["day"] = rng.integers(0, 9, adata.n_obs)
+    counts = adata.X.toarray()
+    counts[:, 0] = rng.poisson(2 ** (0.25 * adata.obs["day"]))
+    adata.X = counts
+    adata.obs["late"] = adata.obs["day"] > adata.obs["day"].median()
+    dr.tl.de_fit(adata, "late", design="~ day", contrast={"day": 1}, size_factors=np.ones(adata.n_obs))
+    assert dr.get.de_df(adata)["log2fc"].iloc[0] == pytest.approx(0.25, abs=0.04)
