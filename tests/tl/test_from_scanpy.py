@@ -1,4 +1,5 @@
 import warnings
+from operator import delitem
 
 import anndata as ad
 import numpy as np
@@ -133,7 +134,7 @@ def test_repeated_gene_names():
             lambda adata: adata.uns["rank_genes_groups"]["params"].update(method="logreg"),
             "'logreg', and only",
         ),
-        (lambda adata: adata.obs.pop("cluster"), "cannot be run again.*'cluster'"),
+        (lambda adata: delitem(adata.obs, "cluster"), "cannot be run again.*'cluster'"),
     ],
 )
 def test_what_cannot_be_reproduced_says_why(change, message):
