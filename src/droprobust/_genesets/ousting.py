@@ -66,10 +66,8 @@ def _within_reach(
     places = np.flatnonzero(contest.enriched | (not erasing))
     if not len(places):
         return []
-    aims, nothing = (
-        lowering(contest, np.full(len(places), relaxation.limits.budget), places, erasing=erasing),
-        [()] * len(places),
-    )
+    aims = lowering(contest, np.full(len(places), relaxation.limits.budget), places, erasing=erasing)
+    nothing: list[Units] = [()] * len(places)
     before, after = (
         hard_lead(forecast.predict(sets), aims)
         for sets in (nothing, relaxation.climb(aims, nothing, N_STEPS // 2))

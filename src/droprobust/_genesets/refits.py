@@ -110,7 +110,7 @@ class Refitter:
 
     def _remember(self, sets: list[Units], fit: Refit) -> None:
         values = [np.where(fit.converged, own, np.nan) for own in (fit.log2fc, fit.stat, fit.evidence)]
-        results = Results(values[0], values[1], values[2], self.limits.allow(fit).any(axis=1))
+        results = Results(values[0], values[1], values[2], np.asarray(self.limits.allow(fit).any(axis=1)))
         self._known.update((units, take(results, row)) for row, units in enumerate(sets))
 
 

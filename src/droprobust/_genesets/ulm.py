@@ -18,7 +18,7 @@ class Ulm(Ranked):
 
     def test(self, stat: np.ndarray, sets: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         weights = self.collection.weights if sets is None else self.collection.weights[sets]
-        df, (correlation, _) = max(np.count_nonzero(stat) - 2, 1), _correlate(weights, stat)
+        df, (correlation, _) = max(int(np.count_nonzero(stat)) - 2, 1), _correlate(weights, stat)
         score = correlation * np.sqrt(df / ((1 - correlation + ROUNDING) * (1 + correlation + ROUNDING)))
         return score, log_t_pvalues(score, df)
 

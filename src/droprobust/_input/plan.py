@@ -56,7 +56,10 @@ def plan_comparisons(
             kept = own.compared & inside[chosen]
             cells, in_group = np.flatnonzero(chosen)[kept], own.in_group[kept]
             name, title = own.group, title_of(groupby, own.group, own.reference)
-            arguments = {"group": own.group, "reference": "rest" if own.against_rest else own.reference}
+            arguments: dict[str, Any] = {
+                "group": own.group,
+                "reference": "rest" if own.against_rest else own.reference,
+            }
             if by is not None:
                 name = level if len(comparisons) == 1 else f"{level}: {own.group}"
                 title = spelled(by, level) + (f" ({title})" if len(comparisons) > 1 else "")

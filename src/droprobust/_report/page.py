@@ -111,7 +111,7 @@ def _warnings(adata: AnnData, audit: StoredAudit) -> list[str]:
 
 def _section(adata: AnnData, key: str, n_sections: int) -> dict[str, Any]:
     findings = Findings(Stored.read(adata, key))
-    genes, donor = findings.genes, findings.facts.get("donor")
+    genes, donor = findings.genes, findings.facts.get("donor", "")
     n_figures = int(np.clip(FIGURES_IN_PAGE // n_sections, 1, MAX_FIGURES))
     suspects = get.suspect_cells(adata, key=key)
     return {

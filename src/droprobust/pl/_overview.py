@@ -49,7 +49,9 @@ def overview(adata: AnnData, *, key: str = "dr", show: bool | None = None) -> Ax
             ax.barh(rows, share, 0.72, left, color=colour, label=verdict)
             left += share
             handles.append(canvas.swatch(f"{name} ({table[verdict].sum():,})", colour, marker="s"))
-    for row, n_flagged, n_genes in zip(rows, table[FLAGS].sum(axis=1), table["n_significant"], strict=True):
+    for row, n_flagged, n_genes in zip(
+        rows.tolist(), table[FLAGS].sum(axis=1), table["n_significant"], strict=True
+    ):
         words = f"{n_flagged:,} of {n_genes:,} flagged" if n_genes else "no significant gene"
         ax.text(101.5 if n_genes else 1.5, row, words, va="center", fontsize=canvas.SMALL)
     ax.set_yticks(rows, [text.literal(text.wrapped(title, 36)) for title in table["title"]])
