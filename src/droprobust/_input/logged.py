@@ -1,14 +1,16 @@
 """Tell logged values from counts, by a few cells."""
 
+import math
+
 import numpy as np
 from scipy import sparse
 
 # No log of a count or of a normalised value is larger.
 LARGEST_LOG = 25
-LOG_BASES = (np.e, 2, 10)
+LOG_BASES = (math.e, 2, 10)
 
 
-def unlogged(values: sparse.csr_array, base: float = np.e) -> sparse.csr_array:
+def unlogged(values: sparse.csr_array, base: float = math.e) -> sparse.csr_array:
     return (values * np.log(base)).expm1()
 
 

@@ -1,5 +1,6 @@
 """Check a request for a test on normalised values, and read them as scanpy would."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -77,7 +78,7 @@ def prepare_values(adata: AnnData, request: Request) -> PreparedValues:
     test = ValueTest(
         str(request.test),
         bool(request.tie_correct),
-        Effect(np.e if base is None else float(base)),
+        Effect(math.e if base is None else float(base)),
         comparison.in_group,
     )
     return PreparedValues(reading, test, _doubts(source, counts.faults, request))

@@ -5,6 +5,7 @@
 scanpy can instead apply g to each value and then take means. Arrays end in an axis of (reference, group).
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ def _variance(n: np.ndarray, total: np.ndarray, squares: np.ndarray) -> np.ndarr
 class Effect(NamedTuple):
     """How logged values become a fold change."""
 
-    log_base: float = np.e
+    log_base: float = math.e
     mean_of_logs: bool = True
 
     def averaged(self, values: np.ndarray) -> np.ndarray:
