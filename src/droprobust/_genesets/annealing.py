@@ -1,18 +1,44 @@
 """Simulated annealing over exchanges of one unit for another, compiled by Numba.
 
 Whether a gene is a target is all or nothing, and a smooth climb ends at the nearest of many summits. This
-walk also takes steps down. Each step costs a pass over the genes of a few gene sets.
+walk also takes steps down. Most exchanges are bad, and one weighted sum over the genes shows it. Only the
+others are counted set by set.
 """
+
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
 STEPS_AT_ONE_HEAT = 1000
 COLDEST, NARROWEST, SHARPNESS = 0.003, 0.04, 20.0
+# A set with less than this share of the lead's gradient is left out of it.
+NEGLIGIBLE = 0.01
+
+compiled = numba.njit(nogil=True, cache=True, fastmath=True)
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True)
-def _soft_nth(merits: np.ndarray, order: np.ndarray, n: int, sign: float) -> float:
+class Terrain(NamedTuple):
+    """The few gene sets that decide the contest, the top first, and their genes that can move."""
+
+    slopes: np.ndarray  # units × genes, the units in order of their pull
+    excess: np.ndarray  # each gene's distance above its bar, with nothing dropped
+    members: np.ndarray  # sets × genes
+    merit_at: np.ndarray  # sets × the number of these genes that are targets
+    merit_per_target: np.ndarray  # among all genes
+    targets_by_unit: np.ndarray
+    n_top: int
+    n_displaced: int
+
+
+@compiled
+def _share(excess: np.float32, steepness: np.float32) -> np.float32:
+    """Say how much of a target a gene is."""
+    return min(np.float32(1), max(np.float32(0), np.float32(0.5) + excess * steepness))
+
+
+@compiled
+def _soft_nth(merits: np.ndarray, order: np.ndarray, n: int, sign: float, gradient: np.ndarray) -> float:
     """Return the soft minimum of the n highest of sign·merits. ``order`` is nearly sorted, and is kept so."""
     for place in range(1, len(order)):
         own = order[place]
@@ -20,76 +46,92 @@ def _soft_nth(merits: np.ndarray, order: np.ndarray, n: int, sign: float) -> flo
             order[place] = order[place - 1]
             place -= 1
         order[place] = own
-    nth, total = sign * merits[order[n - 1]], 1.0
-    for place in range(n - 1):
-        total += np.exp(SHARPNESS * (nth - sign * merits[order[place]]))
+    nth, total = sign * merits[order[n - 1]], 0.0
+    for place, own in enumerate(order):
+        gradient[own] = np.exp(SHARPNESS * (nth - sign * merits[own])) if place < n else 0.0
+        total += gradient[own]
+    for own in order:
+        gradient[own] *= sign / total
     return nth - np.log(total) / SHARPNESS
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True)
+@compiled
 def anneal(
-    slopes: np.ndarray,
-    excess: np.ndarray,
-    pointers: np.ndarray,
-    sets: np.ndarray,
-    merit_at: np.ndarray,
-    merit_per_target: np.ndarray,
-    targets_by_unit: np.ndarray,
-    n_top: int,
-    n_displaced: int,
-    chosen: np.ndarray,
-    draws: np.ndarray,
+    terrain: Terrain,
+    start: np.ndarray,
+    n_steps: int,
     heat: float,
     width: float,
-) -> np.ndarray:
-    """Return the units that best lift ``n_displaced`` other sets over as many of the first ``n_top``.
+    bonus: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[float, np.ndarray]:
+    """Return the best lead of ``n_displaced`` other sets over as many of the top, and its units.
 
-    ``excess`` is each gene's distance above its bar without the ``chosen`` units, and ``slopes`` is units ×
-    genes. ``merit_at`` is sets × the number of these genes that are targets. ``draws`` is steps × 3, uniform.
+    ``bonus`` is added to the merits, and fades as the walk cools. It steers walks to different sets.
     """
+    slopes, excess, members, merit_at, merit_per_target, targets_by_unit, n_top, n_displaced = terrain
     (n_units, n_genes), n_sets = slopes.shape, len(merit_at)
-    chosen, best, excess = chosen.copy(), chosen.copy(), excess.copy()
-    is_chosen = np.zeros(n_units, np.bool_)
+    chosen, best, excess = start.copy(), start.copy(), excess.copy()
+    is_chosen, more_targets = np.zeros(n_units, np.bool_), 0.0
     for unit in chosen:
-        is_chosen[unit] = True
-    share, new_share = np.zeros(n_genes, np.float32), np.zeros(n_genes, np.float32)
-    overlap, new_overlap, merits = np.zeros(n_sets), np.zeros(n_sets), np.zeros(n_sets)
+        is_chosen[unit], more_targets = True, more_targets + targets_by_unit[unit]
+        for gene in range(n_genes):
+            excess[gene] += slopes[unit, gene]
+    share, in_share = np.zeros(n_genes, np.float32), np.zeros(n_genes, np.float32)
+    merits, rises, in_merits = np.zeros(n_sets), np.zeros(n_sets), np.zeros(n_sets)
     top, others = np.arange(n_top), np.arange(n_top, n_sets)
-    more_targets, lead, best_lead, temperature, steepness = 0.0, 0.0, 0.0, heat, np.float32(1)
-    for step in range(len(draws)):
-        place = int(draws[step, 0] * len(chosen))
-        # Units come in order of their pull, and the first are proposed most.
-        leaves, joins = chosen[place], int(n_units * draws[step, 1] ** 3)
-        cools = step % STEPS_AT_ONE_HEAT == 0
-        if cools:
-            progress, joins = step / len(draws), leaves
+    lead, best_lead, in_targets, weighted = 0.0, 0.0, 0.0, np.float32(0)
+    temperature, steepness, fading = heat, np.float32(1), 1.0
+    for step in range(n_steps):
+        place = int(rng.random() * len(chosen))
+        # The units that pull most are proposed most.
+        leaves, joins = chosen[place], int(n_units * rng.random() ** 3)
+        if step % STEPS_AT_ONE_HEAT == 0:
+            progress, joins, allowance = step / n_steps, leaves, 1e9
             temperature = heat * (COLDEST / heat) ** progress
             steepness = np.float32(1 / (width * (NARROWEST / width) ** progress))
+            fading = max(0.0, 1 - (progress / 0.8) ** 4)
             best_lead = -1e9 if progress < 0.9 else best_lead
         elif is_chosen[joins]:
             continue
+        else:
+            allowance = temperature * rng.standard_exponential()
+        new_targets = targets_by_unit[joins] - targets_by_unit[leaves]
+
+        guess = np.float32(0)
         for gene in range(n_genes):
-            moved = (excess[gene] + slopes[joins, gene] - slopes[leaves, gene]) * steepness
-            new_share[gene] = min(np.float32(1), max(np.float32(0), np.float32(0.5) + moved))
-        for own in range(n_sets):
-            new_overlap[own] = overlap[own]
-        for gene in range(n_genes):
-            if new_share[gene] != share[gene]:
-                for entry in range(pointers[gene], pointers[gene + 1]):
-                    new_overlap[sets[entry]] += new_share[gene] - share[gene]
-        new_targets = more_targets + targets_by_unit[joins] - targets_by_unit[leaves]
-        for own in range(n_sets):
-            whole = int(new_overlap[own])
-            rise = (merit_at[own, whole + 1] - merit_at[own, whole]) * (new_overlap[own] - whole)
-            merits[own] = merit_at[own, whole] + rise + merit_per_target[own] * new_targets
-        new_lead = _soft_nth(merits, others, n_displaced, 1.0) + _soft_nth(merits, top, n_displaced, -1.0)
-        if not cools and new_lead < lead + temperature * np.log(1 - draws[step, 2]):
+            share[gene] = _share(excess[gene] + slopes[joins, gene] - slopes[leaves, gene], steepness)
+            guess += in_share[gene] * share[gene]
+        if guess - weighted + in_targets * new_targets < -allowance:
             continue
-        lead, more_targets, chosen[place] = new_lead, new_targets, joins
-        share, new_share, overlap, new_overlap = new_share, share, new_overlap, overlap
+
+        for own in range(n_sets):
+            overlap = np.float32(0)
+            for gene in range(n_genes):
+                overlap += members[own, gene] * share[gene]
+            whole = int(overlap)
+            rises[own] = merit_at[own, whole + 1] - merit_at[own, whole]
+            merits[own] = merit_at[own, whole] + rises[own] * (overlap - whole)
+            merits[own] += merit_per_target[own] * (more_targets + new_targets) + fading * bonus[own]
+        new_lead = _soft_nth(merits, others, n_displaced, 1.0, in_merits)
+        new_lead += _soft_nth(merits, top, n_displaced, -1.0, in_merits)
+        if new_lead < lead - allowance:
+            continue
+
+        lead, more_targets, chosen[place] = new_lead, more_targets + new_targets, joins
         is_chosen[leaves], is_chosen[joins] = False, True
+        in_share.fill(0)
+        in_targets, total = 0.0, np.float32(0)
+        for own in range(n_sets):
+            if abs(in_merits[own]) > NEGLIGIBLE:
+                in_targets += in_merits[own] * merit_per_target[own]
+                weight = np.float32(in_merits[own] * rises[own])
+                for gene in range(n_genes):
+                    in_share[gene] += weight * members[own, gene]
         for gene in range(n_genes):
             excess[gene] += slopes[joins, gene] - slopes[leaves, gene]
+            total += in_share[gene] * share[gene]
+        weighted = total
         if lead > best_lead:
             best_lead, best = lead, chosen.copy()
-    return best
+    return best_lead, best

@@ -120,7 +120,7 @@ def _displaced_by_chance(contest: Contest, forecast: Forecast, size: int, seed: 
         return float(contest.n_displaced_at(forecast.screen(sets)).mean())
     # A whole donor moves genes too far for a screen.
     allowed = [units for units, results in zip(sets, refitter.without(sets), strict=True) if results.allowed]
-    ranks = [contest.enrichment.watch(units, contest.top, thorough=False)[0] for units in allowed]
+    ranks = [contest.enrichment.watch(units, contest.top)[0] for units in allowed]
     return float(contest.n_displaced(np.array(ranks)).mean()) if ranks else np.nan
 
 

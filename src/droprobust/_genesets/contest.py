@@ -81,6 +81,10 @@ class Contest:
             batch = sets[first : first + SETS_AT_ONCE]
             for units, results in zip(batch, self.refitter.without(batch), strict=True):
                 if results.allowed:
-                    self.trials[units] = Trial(
-                        units, *self.enrichment.watch(units, self.top, thorough=thorough)
-                    )
+                    watched = self.enrichment.watch(units, self.top, self._at_stake(units) & thorough)
+                    self.trials[units] = Trial(units, *watched)
+
+    def _at_stake(self, units: Units) -> np.ndarray:
+        """Mark the enriched top sets that no other trial of so few units has erased."""
+        others = (trial for own, trial in self.trials.items() if len(own) <= len(units) and own != units)
+        return np.all([trial.enriched for trial in others], axis=0)

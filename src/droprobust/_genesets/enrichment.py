@@ -140,10 +140,15 @@ class Enrichment(ABC):
     def is_enriched(self, standings: Standings) -> np.ndarray:
         return (standings.padj <= SET_FDR) & (self.merits(standings) > 0)
 
-    def watch(self, units: Units, top: np.ndarray, *, thorough: bool) -> tuple[np.ndarray, np.ndarray]:  # noqa: ARG002
+    def watch(
+        self,
+        units: Units,
+        top: np.ndarray,
+        at_stake: np.ndarray | bool = False,  # noqa: ARG002
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return some sets' ranks without the units, and whether each is still enriched.
 
-        Unless ``thorough``, a set may count as enriched where it would cost much to be sure.
+        Unless it is ``at_stake``, a set may count as enriched where it would cost much to be sure.
         """
         standings = self.standings(units)
         return standings.rank[top], self.is_enriched(standings)[top]

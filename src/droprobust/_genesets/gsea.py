@@ -1,5 +1,6 @@
 """Preranked GSEA, with decoupler's normalised scores: its default permutations, and its way with ties."""
 
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 from importlib.metadata import version
 from typing import NamedTuple
@@ -14,18 +15,36 @@ from droprobust._genesets.refits import Units
 from droprobust._model.significance import adjust
 
 N_PERMUTATIONS, PERMUTATION_SEED, TIE_SEED = 1000, 42, 0
-N_BATCHES = 32
+N_BATCHES = 10
 # Normalised by the full fit's permutations, a score is off by a few per cent at most. So a set whose score is
 # under this share of another's cannot outrank it.
 WITHIN_REACH = 0.88
+# Under this share it seldom does, which is enough for a screen.
+CLOSE = 0.96
 # The stand-in for "is ranked above the peak" is a sigmoid of this width in the statistic.
 BLUR = 0.3
 
 
+class _Orders(NamedTuple):
+    """Some orders of the genes, both ways round."""
+
+    gene_at: np.ndarray  # orders × places
+    place_of: np.ndarray  # genes × orders
+
+    @classmethod
+    def of(cls, gene_at: np.ndarray) -> "_Orders":
+        place_of = np.empty(gene_at.shape, np.uint32)
+        np.put_along_axis(place_of, gene_at, np.arange(gene_at.shape[1]), axis=1)
+        return cls(gene_at.astype(np.uint32), np.ascontiguousarray(place_of.T))
+
+
 @lru_cache(maxsize=2)
-def _permutations(n_genes: int) -> np.ndarray:
+def _permutations(n_genes: int) -> list[_Orders]:
     rng = np.random.default_rng(PERMUTATION_SEED)
-    return np.stack([rng.permutation(n_genes).astype(np.uint32) for _ in range(N_PERMUTATIONS)])
+    return [
+        _Orders.of(np.stack([rng.permutation(n_genes) for _ in range(N_PERMUTATIONS // N_BATCHES)]))
+        for _ in range(N_BATCHES)
+    ]
 
 
 def _counts_itself() -> bool:
@@ -34,45 +53,42 @@ def _counts_itself() -> bool:
 
 
 class _Ranking(NamedTuple):
-    """The genes that take part, best first, with some sets."""
+    """The genes that take part, best first."""
 
+    genes: np.ndarray
     sizes: np.ndarray
-    sets_of_gene: sparse.csc_array
-    fall: np.ndarray
 
     @classmethod
-    def of(cls, stat: np.ndarray, membership: sparse.csr_array) -> "_Ranking":
+    def of(cls, stat: np.ndarray) -> "_Ranking":
         from droprobust._genesets.running_sums import descending
 
         genes = np.flatnonzero(stat)
         genes = genes[np.random.default_rng(TIE_SEED).choice(len(genes), len(genes), replace=False)]
         has_ties = len(np.unique(stat[genes])) < len(genes)
         genes = genes[descending(stat[genes]) if has_ties else np.argsort(-stat[genes])]
-        members = membership.tocsc()[:, genes]
-        return cls(
-            np.abs(stat[genes]), members, 1 / np.maximum(len(genes) - members.sum(axis=1, dtype=float), 1)
-        )
+        return cls(genes, np.abs(stat[genes]))
 
-    def enrichments(self, orders: np.ndarray) -> np.ndarray:
+    def observed(self, membership: sparse.csr_array) -> np.ndarray:
+        return self._walker(membership)(_Orders.of(np.arange(len(self.genes))[None]))[0]
+
+    def permuted(self, membership: sparse.csr_array) -> np.ndarray:
+        """Return permutations × sets."""
+        return np.vstack(list(in_threads(self._walker(membership), _permutations(len(self.genes)))))
+
+    def _walker(self, membership: sparse.csr_array) -> Callable[[_Orders], np.ndarray]:
         from droprobust._genesets.running_sums import enrichments
 
-        pointers, sets = (
-            values.astype(np.uint32) for values in (self.sets_of_gene.indptr, self.sets_of_gene.indices)
-        )
-        size_of_gene = np.empty(orders.shape)
-        np.put_along_axis(size_of_gene, orders, self.sizes, axis=1)
-        totals = np.ascontiguousarray((self.sets_of_gene @ size_of_gene.T).T)
-        return enrichments(self.sizes, orders, pointers, sets, totals, self.fall)
+        members = membership.tocsc()[:, self.genes].astype(float)
+        fall = 1 / np.maximum(len(self.genes) - members.sum(axis=1), 1)
+        pointers, sets = members.indptr.astype(np.uint32), members.indices.astype(np.uint32)
+        used = np.flatnonzero(np.diff(pointers))
+        members = members[:, used].tocsr()
 
-    @property
-    def observed(self) -> np.ndarray:
-        return self.enrichments(np.arange(len(self.sizes), dtype=np.uint32)[None])[0]
+        def walk(orders: _Orders) -> np.ndarray:
+            totals = np.ascontiguousarray((members @ self.sizes.take(orders.place_of[used])).T)
+            return enrichments(self.sizes, orders.gene_at, pointers, sets, totals, fall)
 
-    @property
-    def permuted(self) -> np.ndarray:
-        return np.vstack(
-            list(in_threads(self.enrichments, np.array_split(_permutations(len(self.sizes)), N_BATCHES)))
-        )
+        return walk
 
 
 def _against(observed: np.ndarray, permuted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -110,8 +126,8 @@ class Gsea(Ranked):
 
     @staticmethod
     def _walk(stat: np.ndarray, membership: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-        ranking = _Ranking.of(stat, membership)
-        return ranking.observed, ranking.permuted
+        ranking = _Ranking.of(stat)
+        return ranking.observed(membership), ranking.permuted(membership)
 
     def test(self, stat: np.ndarray, sets: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         return _against(
@@ -119,6 +135,18 @@ class Gsea(Ranked):
                 stat, self.collection.membership if sets is None else self.collection.membership[sets]
             )
         )
+
+    def _rough_scores(self, stat: np.ndarray, sets: np.ndarray) -> np.ndarray:
+        """Normalise by the full fit's permutations."""
+        observed = _Ranking.of(stat).observed(self.collection.membership[sets])
+        return observed / np.where(observed < 0, *self._typical[:, sets])
+
+    def screened_scores(self, stat: np.ndarray, contenders: np.ndarray, is_top: np.ndarray) -> np.ndarray:
+        """Permute only the top, and the sets that are close to entering it."""
+        score = self._rough_scores(stat, contenders)
+        close = is_top | (self.sign * score >= CLOSE * np.sort(self.sign * score)[-is_top.sum()])
+        score[close] = self.test(stat, contenders[close])[0]
+        return score
 
     def standings(self, units: Units) -> Standings:
         if units:
@@ -128,11 +156,12 @@ class Gsea(Ranked):
         overlap = self.collection.overlaps(self.targets(*self.refitter.without([()])))
         return Standings(overlap, log_pval, ranks_of(self.sign * score), score)
 
-    def watch(self, units: Units, top: np.ndarray, *, thorough: bool) -> tuple[np.ndarray, np.ndarray]:
+    def watch(
+        self, units: Units, top: np.ndarray, at_stake: np.ndarray | bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Permute only the sets that could outrank the watched ones, unless significance needs all."""
         stat = self.statistics(*self.refitter.without([units]))
-        observed = _Ranking.of(stat, self.collection.membership).observed
-        rough = self.sign * observed / np.where(observed < 0, *self._typical)
+        rough = self.sign * self._rough_scores(stat, np.arange(len(self.collection.sizes)))
         lowest = rough[top].min()
         near = np.flatnonzero(rough >= (WITHIN_REACH * lowest if lowest > 0 else -np.inf))
         score, log_pval = self.test(stat, near)
@@ -140,8 +169,8 @@ class Gsea(Ranked):
         # However the other sets fare, an adjusted p-value lies between these two.
         lost = (pval[own] > SET_FDR) | (self.sign * score[own] <= 0)
         kept = adjust(np.append(pval, np.ones(len(rough) - len(near))))[own] <= SET_FDR
-        if thorough and not (lost | kept).all():
-            return super().watch(units, top, thorough=True)
+        if (at_stake & ~(lost | kept)).any():
+            return super().watch(units, top)
         return ranks_of(self.sign * score)[own], ~lost
 
     def slopes(self, stat: np.ndarray, sets: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ N_STEPS = 40
 N_ROUNDS, HOPELESS = 2, 1.0
 N_SWAPPED, N_SWAPS = 3, 6
 # Rounds of exchanges go on while one more set is within this margin of leaving the top.
-WITHIN_REACH, PROGRESS, PATIENCE, MAX_IDLE = 0.6, 0.03, 0.7, 4
+WITHIN_REACH, PROGRESS, PATIENCE, MAX_IDLE = 1.2, 0.03, 0.2, 3
 
 
 def _best_first(contest: Contest, merits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -25,10 +25,14 @@ def _most(contest: Contest) -> int:
     return min(contest.n_top, len(contest.contenders) - contest.n_top)
 
 
+def _best_predicted(contest: Contest, forecast: Forecast, sets: list[Units], n: int) -> list[Units]:
+    sets = list(dict.fromkeys(sets))
+    return [sets[index] for index in _best_first(contest, forecast.predict(sets))[0][:n]] if sets else []
+
+
 def _screen_best(contest: Contest, forecast: Forecast, sets: list[Units], n: int) -> dict[Units, int]:
     """Screen the n sets with the best predictions. Return them best first, with how many each displaces."""
-    sets = list(dict.fromkeys(sets))
-    sets = [sets[index] for index in _best_first(contest, forecast.predict(sets))[0][:n]]
+    sets = _best_predicted(contest, forecast, sets, n)
     order, n_displaced = _best_first(contest, forecast.screen(sets))
     return {sets[index]: int(n_displaced[index]) for index in order}
 
@@ -58,7 +62,9 @@ def _search(
     anchor: Units = ()
     starts = [(), suggested, smaller.units]
     screened: dict[Units, int] = {}
-    for round_ in range(N_ROUNDS):
+    # Exchanges renew the prediction themselves.
+    n_rounds = 1 if k <= forecast.most_exchanged else N_ROUNDS
+    for round_ in range(n_rounds):
         if n_reached == most:
             break
         surface = forecast.surface(anchor)
@@ -82,9 +88,9 @@ def _search(
         )
         screened |= found
         best, *_, worst = [*found, *found]
-        if _is_hopeless(contest, forecast, k, best, max(n_reached, found[best])):
+        if round_ == n_rounds - 1 or _is_hopeless(contest, forecast, k, best, max(n_reached, found[best])):
             break
-        if round_ < N_ROUNDS - 1 and (found[best] >= n_reached or not anchor):
+        if found[best] >= n_reached or not anchor:
             anchor, n_reached = best, max(n_reached, found[best])
             forecast = forecast.moved_to(anchor)
         starts = [anchor, worst]
@@ -103,6 +109,7 @@ def _exchange(
     """Try to displace one set more than the best so far, again and again from where the last try ended."""
     screened: dict[Units, int] = {}
     gaps: list[float] = []
+    anchor: Units = ()
     goal = 0
     while sets:
         merits = forecast.screen(sets)
@@ -117,8 +124,10 @@ def _exchange(
         # The nearer the goal, the more tries it is worth.
         if n_idle >= min(MAX_IDLE, PATIENCE / max(min(gaps), 1e-3)) or min(gaps) > WITHIN_REACH:
             break
-        forecast = forecast.moved_to(sets[order[0]])
-        sets = forecast.exchanges(sets[order[0]], k, goal, rng)
+        if sets[order[0]] != anchor:
+            anchor = sets[order[0]]
+            forecast = forecast.moved_to(anchor)
+        sets = _best_predicted(contest, forecast, forecast.exchanges(anchor, k, goal, rng), 2)
     return screened
 
 

@@ -2,17 +2,18 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from droprobust._genesets.enrichment import Enrichment, Forecast, Standings, ranks_of
-from droprobust._genesets.refits import Results, Units, as_units, indicator
+from droprobust._genesets.refits import Refitter, Results, Units, as_units, indicator
 from droprobust._model.drops import Drops
 from droprobust._model.interface import Block
 
 N_MOVED_GENES = 10
+RENEWED_SHARE, LEAST_RENEWED = 0.15, 500
 
 
 class Ranked(Enrichment):
@@ -32,6 +33,10 @@ class Ranked(Enrichment):
     def slopes(self, stat: np.ndarray, sets: np.ndarray) -> np.ndarray:
         """Differentiate some sets' scores in the statistics: sets × genes."""
 
+    def screened_scores(self, stat: np.ndarray, contenders: np.ndarray, is_top: np.ndarray) -> np.ndarray:  # noqa: ARG002
+        """Return the contenders' scores, exactly at least where they decide the top."""
+        return self.test(stat, contenders)[0]
+
     def standings(self, units: Units) -> Standings:
         [results] = self.refitter.without([units])
         score, log_pval = self.test(self.statistics(results))
@@ -46,17 +51,17 @@ class Ranked(Enrichment):
     def _known_merits(self) -> dict[Units, np.ndarray]:
         return {}
 
-    def merits_without(self, units: Units, contenders: np.ndarray) -> np.ndarray:
+    def merits_without(self, units: Units, contenders: np.ndarray, is_top: np.ndarray) -> np.ndarray:
         """Refit, and test the contenders alone. A set that is not allowed changes nothing."""
         if not self.refitter.without([units])[0].allowed:
             units = ()
         if units not in self._known_merits:
-            score = self.test(self.statistics(*self.refitter.without([units])), contenders)[0]
+            score = self.screened_scores(self.statistics(*self.refitter.without([units])), contenders, is_top)
             self._known_merits[units] = self.sign * self.merit_of_score * score
         return self._known_merits[units]
 
     def forecast(self, contenders: np.ndarray, order: np.ndarray, n_top: int) -> "ScoreForecast":
-        return ScoreForecast.at(self, contenders, np.isin(contenders, order[:n_top]), ())
+        return ScoreForecast.of(self, contenders, order.argsort()[contenders] + 1, n_top)
 
     def moved_genes(self, units: Units, gene_set: int) -> np.ndarray:
         before, after = map(self.statistics, self.refitter.without([(), units]))
@@ -72,37 +77,26 @@ class ScoreForecast(Forecast):
     enrichment: Ranked
     contenders: np.ndarray
     is_top: np.ndarray
-    intercept: np.ndarray
-    by_unit: np.ndarray
-    pool: np.ndarray
+    weighty: np.ndarray  # marks the genes that weigh most in the best sets; only their influences are renewed
+    by_other_genes: np.ndarray
     pull: np.ndarray  # each unit's summed squared influence on the genes' statistics
+    pool: np.ndarray
+    by_unit: np.ndarray
+    intercept: np.ndarray
 
     n_screened = 1
 
     @classmethod
-    def at(
-        cls, enrichment: Ranked, contenders: np.ndarray, is_top: np.ndarray, anchor: Units
-    ) -> "ScoreForecast":
-        refitter, scale = enrichment.refitter, enrichment.sign * enrichment.merit_of_score
-        stat = enrichment.statistics(*refitter.without([anchor]))
-        in_stat = (-scale * enrichment.slopes(stat, contenders)).astype(np.float32)
-        by_unit, pull = (
-            np.zeros((refitter.limits.n_units, len(contenders)), np.float32),
-            np.zeros(refitter.limits.n_units),
+    def of(cls, enrichment: Ranked, contenders: np.ndarray, rank: np.ndarray, n_top: int) -> "ScoreForecast":
+        in_stat, is_top = _per_stat_lost(enrichment, contenders, ()), rank <= n_top
+        weight = rank.clip(n_top) ** -2.0 @ in_stat**2
+        weighty = ranks_of(weight) <= max(LEAST_RENEWED, RENEWED_SHARE * len(weight))
+        (by_weighty, pull), (by_others, other_pull) = (
+            _through_genes(enrichment.refitter, in_stat, genes, ()) for genes in (weighty, ~weighty)
         )
-        for piece, own in refitter.map(partial(_chain, in_stat=in_stat, without=Drops.of_sets([anchor]))):
-            by_unit += piece
-            pull += own
-        intercept = enrichment.merits_without(anchor, contenders) - by_unit[list(anchor)].sum(axis=0)
-        return cls(
-            enrichment,
-            contenders,
-            is_top,
-            intercept.astype(np.float32),
-            by_unit,
-            np.arange(len(by_unit)),
-            pull,
-        )
+        merits = enrichment.merits_without((), contenders, is_top).astype(np.float32)
+        fixed = weighty, by_others, pull + other_pull, np.arange(len(pull))
+        return cls(enrichment, contenders, is_top, *fixed, by_weighty + by_others, merits)
 
     def features(self, sets: list[Units]) -> np.ndarray:
         return self.intercept + indicator(sets, self.pool) @ self.by_unit
@@ -117,13 +111,19 @@ class ScoreForecast(Forecast):
 
     def screen(self, sets: list[Units]) -> np.ndarray:
         self.enrichment.refitter.without(sets)
-        return np.stack([self.enrichment.merits_without(units, self.contenders) for units in sets])
+        return np.stack(
+            [self.enrichment.merits_without(units, self.contenders, self.is_top) for units in sets]
+        )
 
     def surface(self, anchor: Units = ()) -> "ScoreForecast":  # noqa: ARG002
         return self
 
     def moved_to(self, anchor: Units) -> "ScoreForecast":
-        return self.at(self.enrichment, self.contenders, self.is_top, anchor)
+        enrichment = self.enrichment
+        in_stat = _per_stat_lost(enrichment, self.contenders, anchor)
+        by_unit = self.by_other_genes + _through_genes(enrichment.refitter, in_stat, self.weighty, anchor)[0]
+        intercept = self.screen([anchor])[0] - by_unit[list(anchor)].sum(axis=0)
+        return replace(self, by_unit=by_unit, intercept=intercept.astype(np.float32))
 
     def suggestions(self, k: int) -> list[Units]:
         """Return the k units that are most influential to first order: on the top sets, and on all genes."""
@@ -132,12 +132,34 @@ class ScoreForecast(Forecast):
         return [as_units(np.argsort(-own, kind="stable")[:k]) for own in gains]
 
 
-def _chain(block: Block, in_stat: np.ndarray, without: Drops) -> tuple[np.ndarray, np.ndarray]:
-    gene, without = np.arange(len(block)), without.repeated(len(block))
+def _per_stat_lost(enrichment: Ranked, contenders: np.ndarray, anchor: Units) -> np.ndarray:
+    """Return contenders × genes: the change in merit as a gene's statistic falls."""
+    slopes = enrichment.slopes(enrichment.statistics(*enrichment.refitter.without([anchor])), contenders)
+    return (-enrichment.sign * enrichment.merit_of_score * slopes).astype(np.float32)
+
+
+def _through_genes(
+    refitter: Refitter, in_stat: np.ndarray, genes: np.ndarray, anchor: Units
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sum over the marked genes what dropping each unit does to the merits, and its squared influences."""
+    n_units = refitter.limits.n_units
+    chain = partial(_chain, in_stat=in_stat, genes=genes, without=Drops.of_sets([anchor]))
+    by_unit, pull = np.zeros((n_units, len(in_stat)), np.float32), np.zeros(n_units)
+    for piece, own in refitter.map(chain, np.flatnonzero(genes)) if genes.any() else ():
+        by_unit += piece
+        pull += own
+    return by_unit, pull
+
+
+def _chain(
+    block: Block, in_stat: np.ndarray, genes: np.ndarray, without: Drops
+) -> tuple[np.ndarray, np.ndarray]:
+    gene = np.flatnonzero(genes[block.positions])
+    without = without.repeated(len(gene))
     fit = block.refit(gene, without)
     influence = block.influence(
         gene, without, fit.state, True, np.sign(fit.log2fc) * block.lfc_null if block.lfc_null else 0.0
     )
     influence[~fit.converged | (fit.stat == 0)] = 0
     np.nan_to_num(influence, copy=False, posinf=0, neginf=0)
-    return influence.T @ in_stat[:, block.positions].T, np.einsum("gu,gu->u", influence, influence)
+    return influence.T @ in_stat[:, block.positions[gene]].T, np.einsum("gu,gu->u", influence, influence)

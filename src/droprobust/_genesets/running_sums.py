@@ -11,7 +11,7 @@ import numpy as np
 ROUNDING = 1e-11
 
 
-@numba.njit(nogil=True, cache=True)
+@numba.njit(nogil=True, cache=True, fastmath=False)
 def _step_by_step(
     size_at: np.ndarray, order: np.ndarray, pointers: np.ndarray, sets: np.ndarray, own: int, fall: float
 ) -> float:
@@ -28,7 +28,7 @@ def _step_by_step(
     return highest if highest > -lowest else lowest
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"nnan", "nsz"})
 def enrichments(
     size_at: np.ndarray,
     orders: np.ndarray,
@@ -40,25 +40,32 @@ def enrichments(
     """Return orders × sets. Place i has the size ``size_at[i]``, and the sets of gene ``order[i]``."""
     n_sets = len(fall)
     found = np.zeros((len(orders), n_sets))
-    # A set's rise per size, its fall, its sum without the falls to come, and its highest and lowest.
-    state = np.zeros((n_sets, 5))
+    # A set's fall, its sum without the falls to come, and its highest and lowest: all times its total.
+    state = np.zeros((n_sets, 4))
+    in_a_set, stops = pointers[1:] > pointers[:-1], np.zeros(len(size_at) + 1, np.uint32)
     for walk in range(len(orders)):
-        order = orders[walk]
-        for own in range(n_sets):
-            state[own, 0], state[own, 1] = 1 / totals[walk, own], fall[own]
-            state[own, 2] = state[own, 3] = state[own, 4] = 0.0
+        order, n_stops = orders[walk], 0
+        # Written without a branch: with few sets, passing the other genes is most of the work.
         for place in range(len(order)):
-            size = size_at[place]
-            for entry in range(pointers[order[place]], pointers[order[place] + 1]):
-                own = sets[entry]
-                before = state[own, 2] - place * state[own, 1]
-                rise = size * state[own, 0]
-                state[own, 2] += rise + state[own, 1]
-                state[own, 3] = max(state[own, 3], before + rise)
-                state[own, 4] = min(state[own, 4], before)
+            stops[n_stops] = place
+            n_stops += in_a_set[order[place]]
         for own in range(n_sets):
-            found[walk, own] = state[own, 3] if state[own, 3] > -state[own, 4] else state[own, 4]
-            if state[own, 3] > 0 and abs(state[own, 3] + state[own, 4]) < ROUNDING:
+            state[own, 0] = fall[own] * totals[walk, own]
+            state[own, 1] = state[own, 2] = state[own, 3] = 0.0
+        for place in stops[:n_stops]:
+            size, gene = size_at[place], order[place]
+            for entry in range(np.uint64(pointers[gene]), np.uint64(pointers[gene + 1])):
+                own = sets[entry]
+                step, risen, highest, lowest = state[own, 0], state[own, 1], state[own, 2], state[own, 3]
+                before = risen - place * step
+                state[own, 1] = risen + (size + step)
+                state[own, 2], state[own, 3] = max(highest, before + size), min(lowest, before)
+        for own in range(n_sets):
+            if not totals[walk, own]:
+                continue
+            highest, lowest = state[own, 2] / totals[walk, own], state[own, 3] / totals[walk, own]
+            found[walk, own] = highest if highest > -lowest else lowest
+            if abs(highest + lowest) < ROUNDING:
                 found[walk, own] = _step_by_step(size_at, order, pointers, sets, own, fall[own])
     return found
 

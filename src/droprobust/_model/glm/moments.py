@@ -119,10 +119,20 @@ class CellSums(Sums):
         return sparse.csr_array((data, counts.indices, counts.indptr), counts.shape).toarray()
 
     def _subtract(self, moments: np.ndarray, gene: np.ndarray, drops: Drops) -> None:
-        summation, (problem, cells) = self.summation, drops.pairs()
-        shares, counts = drops.shares[problem], self._dense[gene[problem], cells].astype(float)
-        terms = [shares * term for term in (summation.weights(cells), *summation.powers(counts))]
-        for moment, dropped in enumerate(summation.add_up(problem, cells, terms, len(gene))):
+        # Problems that go without the same cells lose the same weights, and most dropped counts are 0.
+        summation, (lists, list_of_problem) = self.summation, drops.distinct()
+        owner, cells = lists.pairs()
+        [weights] = summation.add_up(
+            owner, cells, [lists.shares[owner] * summation.weights(cells)], len(lists)
+        )
+        moments[:, 0] -= weights[list_of_problem]
+
+        problem, cells = drops.pairs()
+        counts = self._dense.take(np.repeat(gene.astype(np.intp) * self.counts.shape[1], drops.sizes) + cells)
+        seen = np.flatnonzero(counts)
+        problem, cells = problem[seen], cells[seen]
+        terms = [drops.shares[problem] * term for term in summation.powers(counts[seen].astype(float))]
+        for moment, dropped in enumerate(summation.add_up(problem, cells, terms, len(gene)), 1):
             moments[:, moment] -= dropped
 
     def pull_back(self, gene: np.ndarray, gradient: np.ndarray) -> np.ndarray:
