@@ -1,7 +1,7 @@
 """Preranked GSEA, with decoupler's normalised scores: its default permutations, and its way with ties."""
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from importlib.metadata import version
 from typing import NamedTuple
 
@@ -47,6 +47,7 @@ def _permutations(n_genes: int) -> list[_Orders]:
     ]
 
 
+@cache
 def _counts_itself() -> bool:
     """Whether decoupler counts the observed score among the permutations, as it does from 2.3."""
     return tuple(int(part) for part in version("decoupler").split(".")[:2]) >= (2, 3)
@@ -94,11 +95,11 @@ class _Ranking(NamedTuple):
 def _against(observed: np.ndarray, permuted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return scores and log p-values, each from the permutations on its own side of 0."""
     same_side = (permuted >= 0) == (observed >= 0)
-    n_same, sizes, itself = same_side.sum(axis=0), np.abs(permuted) * same_side, _counts_itself()
-    n_beyond = (same_side & (sizes >= np.abs(observed))).sum(axis=0)
+    n_same, itself = same_side.sum(axis=0), _counts_itself()
+    n_beyond = np.where(observed >= 0, (permuted >= observed).sum(axis=0), (permuted <= observed).sum(axis=0))
     with np.errstate(divide="ignore", invalid="ignore"):
         score, log_pval = (
-            observed * n_same / sizes.sum(axis=0),
+            observed * n_same / np.abs(np.einsum("ps,ps->s", permuted, same_side)),
             np.log((n_beyond + itself) / (n_same + itself)),
         )
     return np.nan_to_num(score, posinf=0, neginf=0), np.where(n_same > 0, log_pval, 0)

@@ -72,9 +72,8 @@ class Linear:
     def movable_values(self, sets: list[Units]) -> np.ndarray:
         """Return sets × movable genes × gates."""
         dropped = indicator(sets, self.pool)
-        if dropped.nnz < len(self.pool) // 8 and "by_unit" not in vars(self):
+        if "by_unit" not in vars(self) and len(used := np.unique(dropped.indices)) < len(self.pool) // 2:
             # Reading a few units' slopes is quicker than turning them all.
-            used = np.unique(dropped.indices)
             changes = dropped[:, used] @ self.movable.slopes.reshape(-1, len(self.pool)).take(used, axis=1).T
         else:
             changes = dropped @ self.by_unit

@@ -1,5 +1,7 @@
 """The margin search: climb the relaxed ranking, screen, linearise again at the best set, and verify."""
 
+from itertools import compress
+
 import numpy as np
 
 from droprobust._genesets.contest import Contest
@@ -8,7 +10,9 @@ from droprobust._genesets.refits import Units, as_units
 from droprobust._genesets.relaxation import Relaxation, displacing, hard_lead
 
 N_STEPS = 40
-N_ROUNDS, HOPELESS = 2, 1.0
+N_ROUNDS = 2
+# A new prediction is not worth making for a gap of over so many times the last one's error.
+HOPELESS = 3.0
 N_SWAPPED, N_SWAPS = 3, 6
 # Rounds of exchanges go on while one more set is within this margin of leaving the top.
 WITHIN_REACH, PROGRESS, PATIENCE, MAX_IDLE = 1.2, 0.03, 0.2, 3
@@ -40,8 +44,6 @@ def _screen_best(contest: Contest, forecast: Forecast, sets: list[Units], n: int
 def displace_most(contest: Contest, forecast: Forecast, k: int, rng: np.random.Generator) -> None:
     """Add to the contest's trials the best set of k that the search finds."""
     suggested = forecast.suggestions(k)
-    # Verified in any case, so that no baseline comes out ahead.
-    contest.verify(suggested)
     if k == 1:
         singles: list[Units] = [(unit,) for unit in forecast.surface().pool.tolist()]
         candidates = _screen_best(contest, forecast, singles, 4 * forecast.n_screened)
@@ -52,6 +54,9 @@ def displace_most(contest: Contest, forecast: Forecast, k: int, rng: np.random.G
     for units in sorted(candidates, key=lambda units: -candidates[units])[:3]:
         if candidates[units] > contest.n_displaced(contest.best(k).ranks):
             contest.verify([units])
+    # No baseline may come out ahead, even if its screen is off by one.
+    n_found = contest.n_displaced(contest.best(k).ranks)
+    contest.verify(list(compress(suggested, contest.n_displaced_at(forecast.screen(suggested)) >= n_found)))
 
 
 def _search(
@@ -99,8 +104,11 @@ def _search(
 
 def _is_hopeless(contest: Contest, forecast: Forecast, k: int, units: Units, n_reached: int) -> bool:
     """Whether one more set is so far from leaving the top that another round would not do it."""
-    aim = displacing(contest, k, np.array([min(n_reached + 1, _most(contest))]))
-    return bool(hard_lead(forecast.screen([units]), aim)[0] < -HOPELESS)
+    if n_reached == _most(contest):
+        return True
+    merits = forecast.screen([units])
+    error = np.abs(merits - forecast.predict([units]))[0, contest.top_in_field].max()
+    return bool(hard_lead(merits, displacing(contest, k, np.array([n_reached + 1])))[0] < -HOPELESS * error)
 
 
 def _exchange(

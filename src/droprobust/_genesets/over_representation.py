@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from droprobust._blocks.local import in_threads, split
 from droprobust._genesets.enrichment import Collection, Enrichment, Forecast, Standings, ranks_of
 from droprobust._genesets.exchanges import exchange_units
 from droprobust._genesets.greedy import grow_clusters
@@ -17,7 +18,7 @@ SETS_AT_ONCE = 256
 # The smooth surface takes time with its genes, so only so many take part.
 MAX_GENES = 600
 # As one start among others, clusters are grown from so many seeds, within this work of seeds × units × k.
-N_SEEDS, MAX_SEED_WORK = 300, 2e7
+N_SEEDS, MAX_SEED_WORK = 100, 2e7
 
 
 def _test(collection: Collection, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -87,8 +88,10 @@ class TargetForecast(Forecast):
     n_screened, most_exchanged = 4, 256
 
     def predict(self, sets: list[Units]) -> np.ndarray:
-        batches = (sets[first : first + SETS_AT_ONCE] for first in range(0, len(sets), SETS_AT_ONCE))
-        return np.concatenate([self._merits_at(self.linear.values(batch)) for batch in batches])
+        if len(sets) <= SETS_AT_ONCE:
+            return self._merits_at(self.linear.values(sets))
+        batches = (sets[own] for own in split(slice(0, len(sets)), SETS_AT_ONCE))
+        return np.concatenate(list(in_threads(self.predict, batches)))
 
     def screen(self, sets: list[Units]) -> np.ndarray:
         """Refit only the genes whose side of the cutoff is in doubt."""
@@ -157,6 +160,10 @@ class TargetForecast(Forecast):
         stat, gates = values[:, :, 0], self.gates
         band = (2 * gates.lfc_null / gates.se).astype(stat.dtype) if gates.lfc_null else 0
         sizes = np.hstack([np.maximum(stat, -stat - band), np.tile(self.held_sizes, (len(stat), 1))])
+        # Most genes pass no cutoff in any set, and need no sorting. One stays, so that the row is never empty.
+        in_play = sizes.max(axis=0, initial=-np.inf) >= self.cutoffs[-1]
+        in_play[0] = True
+        sizes = sizes.compress(in_play, axis=1)
         passing = np.sort(sizes, axis=1)[:, ::-1] >= self.cutoffs[1 : sizes.shape[1] + 1]
         return self.cutoffs[
             np.where(passing.any(axis=1), passing.shape[1] - passing[:, ::-1].argmax(axis=1), 0)

@@ -20,7 +20,7 @@ from droprobust._model.glm.layout import Moments, pad
 from droprobust._model.glm.moments import Summation
 
 # NumPy takes so many rows at once: enough to hide its overhead, and few enough to stay in cache.
-ROWS_AT_ONCE = 2**17
+ROWS_AT_ONCE = 2**18
 # The counts of a block whose kernels are compiled.
 TABLE_ENTRIES, MAX_TABLE_GENES = 2**20, 256
 USUAL_DISTINCT_COUNTS = 512
