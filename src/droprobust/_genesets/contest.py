@@ -63,6 +63,9 @@ class Contest:
             within, key=lambda trial: (self.n_displaced(trial.ranks), -len(trial.units), trial.ranks.sum())
         )
 
+    def most_displaced(self, k: int) -> int:
+        return int(self.n_displaced(self.best(k).ranks))
+
     def smallest(self, place: int, *, erasing: bool) -> Trial | None:
         """Return the smallest trial that pushes a top set out of the top, or erases its significance."""
         if erasing and not self.enriched[place]:

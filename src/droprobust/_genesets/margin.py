@@ -13,9 +13,9 @@ N_STEPS = 40
 N_ROUNDS = 2
 # A new prediction is not worth making for a gap of over so many times the last one's error.
 HOPELESS = 3.0
-N_SWAPPED, N_SWAPS = 3, 6
+N_SWAPPED, N_SWAPS, N_VERIFIED = 3, 6, 3
 # Rounds of exchanges go on while one more set is within this margin of leaving the top.
-WITHIN_REACH, PROGRESS, PATIENCE, MAX_IDLE = 1.2, 0.03, 0.2, 3
+WITHIN_REACH, PROGRESS, PATIENCE, MAX_IDLE = 1.2, 0.03, 0.2, 6
 
 
 def _best_first(contest: Contest, merits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -49,23 +49,26 @@ def displace_most(contest: Contest, forecast: Forecast, k: int, rng: np.random.G
         candidates = _screen_best(contest, forecast, singles, 4 * forecast.n_screened)
     else:
         candidates = _search(contest, forecast, k, suggested[0], rng)
-        if candidates and k <= forecast.most_exchanged:
-            candidates |= _exchange(contest, forecast, k, list(candidates), rng)
-    for units in sorted(candidates, key=lambda units: -candidates[units])[:3]:
-        if candidates[units] > contest.n_displaced(contest.best(k).ranks):
-            contest.verify([units])
+    _verify_leaders(contest, k, candidates)
+    if 1 < k <= forecast.most_exchanged:
+        _exchange(contest, forecast, k, list(candidates), rng)
     # No baseline may come out ahead, even if its screen is off by one.
-    n_found = contest.n_displaced(contest.best(k).ranks)
-    contest.verify(list(compress(suggested, contest.n_displaced_at(forecast.screen(suggested)) >= n_found)))
+    could_lead = contest.n_displaced_at(forecast.screen(suggested)) >= contest.most_displaced(k)
+    contest.verify(list(compress(suggested, could_lead)))
+
+
+def _verify_leaders(contest: Contest, k: int, screened: dict[Units, int]) -> None:
+    for units in sorted(screened, key=lambda units: -screened[units])[:N_VERIFIED]:
+        if screened[units] > contest.most_displaced(k):
+            contest.verify([units])
 
 
 def _search(
     contest: Contest, forecast: Forecast, k: int, suggested: Units, rng: np.random.Generator
 ) -> dict[Units, int]:
-    smaller = contest.best(k)
-    n_reached, most = int(contest.n_displaced(smaller.ranks)), _most(contest)
+    n_reached, most = contest.most_displaced(k), _most(contest)
     anchor: Units = ()
-    starts = [(), suggested, smaller.units]
+    starts = [(), suggested, contest.best(k).units]
     screened: dict[Units, int] = {}
     # Exchanges renew the prediction themselves.
     n_rounds = 1 if k <= forecast.most_exchanged else N_ROUNDS
@@ -113,18 +116,18 @@ def _is_hopeless(contest: Contest, forecast: Forecast, k: int, units: Units, n_r
 
 def _exchange(
     contest: Contest, forecast: Forecast, k: int, sets: list[Units], rng: np.random.Generator
-) -> dict[Units, int]:
+) -> None:
     """Try to displace one set more than the best so far, again and again from where the last try ended."""
-    screened: dict[Units, int] = {}
     gaps: list[float] = []
     anchor: Units = ()
     goal = 0
     while sets:
         merits = forecast.screen(sets)
         order, n_displaced = _best_first(contest, merits)
-        screened |= {sets[index]: int(n_displaced[index]) for index in order}
-        if max(screened.values()) >= goal:
-            goal, gaps = max(screened.values()) + 1, []
+        _verify_leaders(contest, k, {sets[index]: int(n_displaced[index]) for index in order})
+        # Only a full refit ends the pursuit of a goal, as annealing finds the screen's errors too.
+        if contest.most_displaced(k) >= goal:
+            goal, gaps = contest.most_displaced(k) + 1, []
         if goal > _most(contest):
             break
         gaps.append(-hard_lead(merits, displacing(contest, k, np.array([goal]))).max())
@@ -136,7 +139,6 @@ def _exchange(
             anchor = sets[order[0]]
             forecast = forecast.moved_to(anchor)
         sets = _best_predicted(contest, forecast, forecast.exchanges(anchor, k, goal, rng), 2)
-    return screened
 
 
 def _random_set(surface: Surface, k: int, rng: np.random.Generator) -> Units:

@@ -160,7 +160,7 @@ class TargetForecast(Forecast):
         stat, gates = values[:, :, 0], self.gates
         band = (2 * gates.lfc_null / gates.se).astype(stat.dtype) if gates.lfc_null else 0
         sizes = np.hstack([np.maximum(stat, -stat - band), np.tile(self.held_sizes, (len(stat), 1))])
-        # Most genes pass no cutoff in any set, and need no sorting. One stays, so that the row is never empty.
+        # Most genes pass no cutoff in any set, and need no sorting. One stays, lest none be left.
         in_play = sizes.max(axis=0, initial=-np.inf) >= self.cutoffs[-1]
         in_play[0] = True
         sizes = sizes.compress(in_play, axis=1)
