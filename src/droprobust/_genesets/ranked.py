@@ -38,7 +38,9 @@ class Ranked(Enrichment):
         return self.test(stat, contenders)[0]
 
     def standings(self, units: Units) -> Standings:
-        [results] = self.refitter.without([units])
+        return self._standings_of(*self.refitter.without([units]))
+
+    def _standings_of(self, results: Results) -> Standings:
         score, log_pval = self.test(self.statistics(results))
         return Standings(
             self.collection.overlaps(self.targets(results)), log_pval, ranks_of(self.sign * score), score

@@ -1,14 +1,19 @@
 """Refits of many genes without the same units."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack
+from contextvars import copy_context
 from functools import partial
 from itertools import chain
+from threading import Event, Lock
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from droprobust._blocks.local import LocalBlocks, Result, in_threads
+from droprobust._blocks.local import Item, LocalBlocks, Result, in_threads
+from droprobust._blocks.machine import n_threads
 from droprobust._dropping.enumeration import SETS_AT_ONCE, refit_sets
 from droprobust._dropping.limits import Limits, all_sets
 from droprobust._model.analysis import Analysis
@@ -57,9 +62,23 @@ class Refitter:
             else None
         )
         self.base: Refit = self.gather(Block.refit_all)
-        self._known: dict[Units, Results] = {}
+        self._known = self._by_set([()], take(self.base._replace(stat=stat), None))
         self._shared: dict[str, Any] = {}
-        self._remember([()], take(self.base._replace(stat=stat), None))
+        self._locks: dict[Hashable, Lock] = {}
+        self._abandoned = Event()
+
+    def side_by_side(self, search: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Run searches at the same time, if the data is small enough to hold each one's influences."""
+        if self._blocks is None:
+            return list(map(search, items))
+        with ThreadPoolExecutor(n_threads(), thread_name_prefix="droprobust") as pool:
+            try:
+                runs = [pool.submit(copy_context().run, search, item) for item in items]
+                return [run.result() for run in runs]
+            except BaseException:
+                # After Ctrl-C or an error, a search that still runs ends at its next refit.
+                self._abandoned.set()
+                raise
 
     def map(self, function: Callable[[Block], Result], genes: np.ndarray | None = None) -> Iterator[Result]:
         """Visit blocks that hold at least ``genes``."""
@@ -70,36 +89,46 @@ class Refitter:
     def gather(self, function: Callable[[Block], Any], genes: np.ndarray | None = None) -> Any:
         return concatenate(list(self.map(function, genes)))
 
+    def _claim(self, names: Iterable[Hashable]) -> ExitStack:
+        """Wait until no other search works on these. Several must come in order, lest two searches wait."""
+        if self._abandoned.is_set():
+            raise CancelledError
+        claims = ExitStack()
+        for name in names:
+            claims.enter_context(self._locks.setdefault(name, Lock()))
+        return claims
+
     def shared(self, name: str, make: Callable[[], Result]) -> Result:
         """Make something once for both directions."""
-        if name not in self._shared:
-            self._shared[name] = make()
+        with self._claim([name]):
+            if name not in self._shared:
+                self._shared[name] = make()
         return self._shared[name]
 
     def without(self, sets: list[Units]) -> list[Results]:
-        new = [units for units in dict.fromkeys(sets) if units not in self._known]
-        if new:
-            everything = np.ones((len(new), self.analysis.n_genes), bool)
-            fit = self.some_genes(new, everything)
-            self._remember(
-                new, Refit(*(values.reshape(*everything.shape, *values.shape[1:]) for values in fit))
-            )
+        with self._claim(sorted({units for units in sets if units not in self._known})):
+            new = [units for units in dict.fromkeys(sets) if units not in self._known]
+            if new:
+                shape = len(new), self.analysis.n_genes
+                fit = self.some_genes(new, np.ones(shape, bool))
+                self._known |= self._by_set(new, Refit(*(own.reshape(shape + own.shape[1:]) for own in fit)))
         return [self._known[units] for units in sets]
 
-    def to_the_last_digit(self, units: Units) -> None:
+    def to_the_last_digit(self, units: Units) -> Results:
         """Refit again just as ``tl.refit`` does, since GSEA's ties turn on rounding."""
         fit = self.gather(partial(Block.refit_all, without=Drops.of_sets([units])))
-        self._remember([units], take(fit, None))
+        return self._by_set([units], take(fit, None))[units]
 
     def every_set(self, size: int) -> list[Units]:
         """Refit without each set of a size, in one pass over the counts."""
         batches = list(all_sets(self.limits.n_units, size, SETS_AT_ONCE))
         sets = [as_units(units) for batch in batches for units in batch]
-        if any(units not in self._known for units in sets):
-            by_gene = self.analysis.gather(
-                partial(_refit_batches, batches=batches), label=f"Refitting every set of {size}"
-            )
-            self._remember(sets, Refit(*(values.T for values in by_gene)))
+        with self._claim([size]):
+            if any(units not in self._known for units in sets):
+                by_gene = self.analysis.gather(
+                    partial(_refit_batches, batches=batches), label=f"Refitting every set of {size}"
+                )
+                self._known |= self._by_set(sets, Refit(*(values.T for values in by_gene)))
         return sets
 
     def some_genes(self, sets: list[Units], wanted: np.ndarray) -> Refit:
@@ -108,10 +137,10 @@ class Refitter:
         subset, fit = self.gather(run, np.flatnonzero(wanted.any(axis=0)))
         return take(fit, np.argsort(subset, kind="stable"))
 
-    def _remember(self, sets: list[Units], fit: Refit) -> None:
+    def _by_set(self, sets: list[Units], fit: Refit) -> dict[Units, Results]:
         values = [np.where(fit.converged, own, np.nan) for own in (fit.log2fc, fit.stat, fit.evidence)]
         results = Results(values[0], values[1], values[2], np.asarray(self.limits.allow(fit).any(axis=1)))
-        self._known.update((units, take(results, row)) for row, units in enumerate(sets))
+        return {units: take(results, row) for row, units in enumerate(sets)}
 
 
 def _refit_pairs(block: Block, without: Drops, wanted: np.ndarray, start: State) -> tuple[np.ndarray, Refit]:

@@ -169,7 +169,8 @@ def gsea_robustness(
             by_column=drop_by is not None,
             on_progress=bar.update,
         )
-        results = {direction: (contest, search(contest)) for direction, contest in contests.items()}
+        audits = refitter.side_by_side(search, contests.values())
+    results = dict(zip(contests, zip(contests.values(), audits, strict=True), strict=True))
     return slots.commit(
         adata, StoredGeneSets.writes(stored, units, params, matched.names, budgets, results), copy=copy
     )
