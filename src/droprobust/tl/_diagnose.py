@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from droprobust._blocks.machine import single_threaded_blas
 from droprobust._diagnosis.diagnose import diagnose_subject
 from droprobust._diagnosis.subject import Subject
 from droprobust._diagnosis.traits import rank_suspects, shared_traits
@@ -75,9 +76,10 @@ def diagnose(
     if isinstance(test, ValueTest):
         raw = counts_behind(stored.source, counts.blocks, stored.tested, stored.cells, test.effect.log_base)
     real = Subject(test, counts.blocks, stored.tested, stored.calls)
-    found = diagnose_subject(
-        real, raw, donors.unit_of_cell, int(stored.params["min_cells"]), np.random.default_rng(seed)
-    )
+    with single_threaded_blas():
+        found = diagnose_subject(
+            real, raw, donors.unit_of_cell, int(stored.params["min_cells"]), np.random.default_rng(seed)
+        )
 
     carried = np.flatnonzero(found.genes["verdict"] == "few_cells")
     suspects = rank_suspects([found.sets[row] for row in carried])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from droprobust._blocks.machine import single_threaded_blas
 from droprobust._input.arguments import Request
 from droprobust._input.design_checks import announce_values, doubt_means
 from droprobust._input.request import Prepared, prepare
@@ -29,7 +30,8 @@ def fit_request(adata: AnnData, request: Request, key: str) -> dict[Slot, Any]:
         return value_writes(key, values, compare_values(values))
     prepared = prepare(adata, request)
     announce_values(prepared.at, set(request.at or ()))
-    table, beta, df = fit_prepared(prepared)
+    with single_threaded_blas():
+        table, beta, df = fit_prepared(prepared)
     _report(prepared, table)
     return glm_writes(key, prepared, table, beta, df)
 
