@@ -25,7 +25,7 @@ def main() -> None:
         "diagnose": lambda: dr.tl.diagnose(adata, donor="donor"),
         "audit": lambda: dr.tl.audit(adata, "condition", by="copy", donor="donor", **arguments),
         **{
-            name: lambda name=name: dr.tl.gsea_robustness(adata, go, enrichment=name)
+            name: lambda name=name: dr.tl.gsea_robustness(adata, go, enrichment=name, gene_symbols="symbol")
             for name in ("ora", "ulm", "gsea")
         },
     }

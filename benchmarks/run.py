@@ -113,11 +113,11 @@ def main() -> None:
     parser = data_parser(__doc__)
     parser.add_argument("--peers", nargs="*", default=PEERS, choices=PEERS)
     parser.add_argument("--limit", type=float, default=180, help="seconds allowed to each process")
-    parser.add_argument(
-        "--gene-sets", action="store_true", help="also search GO; var_names must be human symbols"
-    )
+    parser.add_argument("--gene-sets", action="store_true", help="also search GO, by human symbols")
+    parser.add_argument("--symbols", help="the var column of gene symbols, if not var_names")
     arguments = parser.parse_args()
     adata = load(arguments)
+    adata.var["symbol"] = adata.var_names if arguments.symbols is None else adata.var[arguments.symbols]
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         adata.write_h5ad(folder / "ours.h5ad")
