@@ -1,7 +1,5 @@
 """The margin search: climb the relaxed ranking, screen, linearise again at the best set, and verify."""
 
-from itertools import compress
-
 import numpy as np
 
 from droprobust._genesets.contest import Contest
@@ -44,6 +42,8 @@ def _screen_best(contest: Contest, forecast: Forecast, sets: list[Units], n: int
 def displace_most(contest: Contest, forecast: Forecast, k: int, rng: np.random.Generator) -> None:
     """Add to the contest's trials the best set of k that the search finds."""
     suggested = forecast.suggestions(k)
+    # Verified in any case, so that no baseline comes out ahead. One that is behind may still erase a set.
+    contest.verify(suggested)
     if k == 1:
         singles: list[Units] = [(unit,) for unit in forecast.surface().pool.tolist()]
         candidates = _screen_best(contest, forecast, singles, 4 * forecast.n_screened)
@@ -52,9 +52,6 @@ def displace_most(contest: Contest, forecast: Forecast, k: int, rng: np.random.G
     _verify_leaders(contest, k, candidates)
     if 1 < k <= forecast.most_exchanged:
         _exchange(contest, forecast, k, list(candidates), rng)
-    # No baseline may come out ahead, even if its screen is off by one.
-    could_lead = contest.n_displaced_at(forecast.screen(suggested)) >= contest.most_displaced(k)
-    contest.verify(list(compress(suggested, could_lead)))
 
 
 def _verify_leaders(contest: Contest, k: int, screened: dict[Units, int]) -> None:
