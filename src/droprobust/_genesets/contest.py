@@ -84,7 +84,7 @@ class Contest:
             batch = sets[first : first + SETS_AT_ONCE]
             for units, results in zip(batch, self.refitter.without(batch), strict=True):
                 if results.allowed:
-                    watched = self.enrichment.watch(units, self.top, self._at_stake(units) & thorough)
+                    watched = self.enrichment.watch(units, self.top, thorough and self._at_stake(units))
                     self.trials[units] = Trial(units, *watched)
 
     def _at_stake(self, units: Units) -> np.ndarray:

@@ -96,9 +96,17 @@ class ScoreForecast(Forecast):
         (by_weighty, pull), (by_others, other_pull) = (
             _through_genes(enrichment.refitter, in_stat, genes, ()) for genes in (weighty, ~weighty)
         )
-        merits = enrichment.merits_without((), contenders, is_top).astype(np.float32)
-        fixed = weighty, by_others, pull + other_pull, np.arange(len(pull))
-        return cls(enrichment, contenders, is_top, *fixed, by_weighty + by_others, merits)
+        return cls(
+            enrichment,
+            contenders,
+            is_top,
+            weighty,
+            by_other_genes=by_others,
+            pull=pull + other_pull,
+            pool=np.arange(len(pull)),
+            by_unit=by_weighty + by_others,
+            intercept=enrichment.merits_without((), contenders, is_top).astype(np.float32),
+        )
 
     def features(self, sets: list[Units]) -> np.ndarray:
         return self.intercept + indicator(sets, self.pool) @ self.by_unit
