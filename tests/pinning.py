@@ -1,6 +1,6 @@
 """What programs rely on: functions, arguments, defaults, table columns and flags.
 
-Run with a release installed, ``python tests/pinning.py > tests/data/interface_VERSION.json`` pins it.
+Run with a release installed, ``python tests/pinning.py > tests/data/interface_COMMIT.json`` pins it.
 """
 
 import gzip
@@ -80,11 +80,19 @@ def tables():
         found |= {
             f"{name} of {units}": getattr(get, name)(adata, *own, **where) for name, own in calls.items()
         }
+    diagnosed = stored_example("release_313eaae")
+    for name in "comparisons_df", "verdict_df", "suspect_cells", "baseline_df":
+        found |= {f"{name} of {key}": getattr(get, name)(diagnosed, key=key) for key in ("cells", "types")}
+    found["twin_df"] = get.twin_df(diagnosed, **cells)
     described = {
         name: {"index": table.index.names, **{column: values.dtype.kind for column, values in table.items()}}
         for name, table in found.items()
     }
     settings = {name: type(value).__name__ for name, value in get.settings(adata, **cells).items()}
+    of_diagnosis = get.settings(diagnosed, **cells)["diagnosis"]
+    described["settings of a diagnosis"] = {
+        name: type(value).__name__ for name, value in of_diagnosis.items()
+    }
     return json.loads(json.dumps({**described, "settings": settings}))
 
 

@@ -13,7 +13,7 @@ def test_functions_keep_their_arguments_and_defaults(release):
     today = pinning.functions()
     assert len(release["functions"]) >= 37
     for name, released in release["functions"].items():
-        positional = [argument for argument in released if argument[1] != "KEYWORD_ONLY"]
+        positional = [argument for argument in released if argument[1].startswith("POSITIONAL")]
         assert today[name][: len(positional)] == positional, name
         assert [argument for argument in released if argument not in today[name]] == [], name
         assert [new for new in today[name] if new not in released and new[2] == "required"] == [], name
@@ -33,5 +33,5 @@ def test_tables_keep_their_columns_in_order(release):
     today = pinning.tables()
     for name, released in release["tables"].items():
         assert list(today[name].items())[: len(released)] == list(released.items()) or (
-            name == "settings" and today[name].items() >= released.items()
+            name.startswith("settings") and today[name].items() >= released.items()
         ), name

@@ -1,6 +1,7 @@
-"""A file written in format 1, which every later release must open."""
+"""Files that releases wrote, which every later release must open."""
 
 import json
+from functools import cache
 
 import numpy as np
 import pytest
@@ -10,8 +11,19 @@ from pinning import DATA, stored_example
 
 import droprobust as dr
 
-EXPECTED = json.loads((DATA / "format_1.json").read_text())
+EXAMPLES = ["format_1", "release_313eaae"]
 KEYS = ["cells", "samples"]
+opened = cache(stored_example)
+
+
+def assert_includes(found, expected):
+    for name, value in expected.items():
+        if isinstance(value, dict):
+            assert_includes(found[name], value)
+        else:
+            assert found[name] == (pytest.approx(value, rel=1e-9) if isinstance(value, float) else value), (
+                name
+            )
 
 
 @pytest.fixture(scope="module")
@@ -20,17 +32,25 @@ def stored():
 
 
 @pytest.mark.parametrize(
-    "expected", EXPECTED, ids=lambda call: f"{call['arguments']['key']}-{call['function']}"
+    ("example", "expected"),
+    [
+        pytest.param(name, call, id=f"{name}-{call['arguments']['key']}-{call['function']}")
+        for name in EXAMPLES
+        for call in json.loads((DATA / f"{name}.json").read_text())
+    ],
 )
-def test_every_table_opens_with_its_known_values(stored, expected):
-    result = getattr(dr.get, expected["function"])(stored, **expected["arguments"])
+def test_every_table_opens_with_its_known_values(example, expected):
+    result = getattr(dr.get, expected["function"])(opened(example), **expected["arguments"])
+    if "settings" in expected:
+        assert_includes(result, expected["settings"])
+        return
     assert len(result) == expected["length"]
     if "cells" in expected:
         assert result.tolist() == expected["cells"]
         return
     rows = result.reset_index().iloc[expected["rows"]]
     for name, values in expected["values"].items():
-        if isinstance(values[0], float):
+        if values and isinstance(values[0], float):
             np.testing.assert_allclose(rows[name], values, rtol=1e-9, err_msg=name)
         else:
             assert rows[name].tolist() == values, name
@@ -74,3 +94,19 @@ def test_later_steps_run(stored, key):
         )
     assert set(dr.get.gsea_ranks(adata, "up", 1, drop_by=drop_by, key=key).index) == set(sets)
     assert dr.get.compare(adata)["cells"].tolist() == [300] * 6
+
+
+@pytest.mark.parametrize("key", ["cells", "types", "scanpy", "pydeseq2"])
+def test_a_released_diagnosis_is_worded_reported_and_made_again(key, tmp_path):
+    adata = opened("release_313eaae").copy()
+    genes = dr.get.verdict_df(adata, key=key)
+    assert genes["reason"].str.endswith(".").all()
+    dr.report(adata, tmp_path / "report.html", key=key)
+    assert genes["gene"][0] in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert dr.get.conclusions(adata, key=key).endswith(".")
+
+    own = dr.get.comparisons_df(adata, key=key)["key"].iloc[0]
+    before = dr.get.verdict_df(adata, key=own).set_index("gene").sort_index()
+    dr.tl.diagnose(adata, key=own)
+    after = dr.get.verdict_df(adata, key=own).set_index("gene").sort_index()
+    assert_close(after[["log2fc", "padj", "n_erase"]], before[["log2fc", "padj", "n_erase"]])
