@@ -13,7 +13,7 @@ from scipy import sparse
 
 import droprobust as dr
 from droprobust._model.glm import nodes
-from droprobust._model.glm.statistics import TESTS
+from droprobust._model.glm.statistics import STATISTICS
 
 N_RERUNS, N_RERUN_GENES = 30, 1000
 
@@ -26,7 +26,7 @@ def routes(adata: ad.AnnData) -> None:
         dr.tl.de_fit(adata, "condition", covariates="total", test=test)
         return np.stack([dr.get.de_df(adata)["stat"], dr.tl.refit(adata, dropped)["stat"]])
 
-    for test in TESTS:
+    for test in STATISTICS:
         by_nodes = statistics(test)
         with patch.object(nodes, "MIN_CELLS_PER_NODE", np.inf):
             rows[test] = np.nanmax(np.abs(statistics(test) - by_nodes), axis=1)

@@ -146,6 +146,6 @@ def test_the_margin_search_doubles_the_baseline():
     for method in "greedy", "margin":
         dr.tl.gsea_robustness(adata, sets, gene_symbols="symbol", k=[1, 12, 25, 51], method=method)
         found[method] = dr.get.gsea_df(adata)["n_displaced"]
-    assert found["margin"].sum() >= 38
     assert found["greedy"].sum() >= 15
+    assert found["margin"].sum() >= 2 * found["greedy"].sum()
     assert (found["margin"] >= found["greedy"]).all()

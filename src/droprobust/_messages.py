@@ -19,6 +19,10 @@ _PACKAGE = Path(__file__).parent
 _listeners: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("listeners", default=())
 
 
+class InputError(ValueError):
+    """An error meant for the user, which names a cause and a remedy. Any other error is a fault of ours."""
+
+
 @contextmanager
 def noting_warnings(*, hold: bool = False) -> Iterator[list[str]]:
     """List our warnings as they come. With ``hold`` they are not raised."""

@@ -12,7 +12,7 @@ from shared_data import load_case
 
 import droprobust as dr
 from droprobust._diagnosis import expected
-from droprobust._diagnosis.draws import draw_counts
+from droprobust._model.glm.draws import draw_counts
 
 N_CELLS, N_GENES = 800, 500
 CONDITION, DONOR = np.tile(["ctrl", "stim"], N_CELLS // 2), np.arange(N_CELLS) % 10

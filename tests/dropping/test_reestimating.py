@@ -29,11 +29,11 @@ def test_sets_survive_a_full_rerun(model, drop_by):
     for row in found.sample(frac=1, random_state=0).groupby("outcome").head(4).itertuples():
         cells = dr.get.cells_to_drop(adata, row.gene, row.outcome, drop_by=drop_by)
         after = dr.tl.refit(adata, cells, genes=row.gene, reestimate=True).iloc[0]
-        assert drop_by or len(cells) == row.n_verified
+        assert (adata.obs.loc[cells, drop_by].nunique() if drop_by else len(cells)) == row.n_verified
         assert after["stat"] == pytest.approx(
             row.value_after, rel=0.08 if model == "sums" else 0.03
         )  # few samples give a jagged trend
-        assert drop_by or after["significant"] == (row.outcome == "bestow_significance")
+        assert after["significant"] == (row.outcome == "bestow_significance")
 
 
 def test_held_dispersions_would_not():

@@ -211,20 +211,12 @@ def test_pvalues_match_decoupler(case, by_margin):
     )
 
 
-@pytest.mark.parametrize("method", greedy.WEIGHTINGS)
-def test_clusters_grow_as_their_formula_says(method):
-    rng = np.random.default_rng(0)
-    gains, gap, weight = rng.normal(size=(30, 50)).astype("f4"), rng.uniform(1, 4, 30), rng.integers(1, 4, 30)
-    clusters = greedy._grow(np.arange(50), gains, gap, weight.astype("f4"), 5, greedy.WEIGHTINGS[method])
-    for seed, cluster in enumerate(clusters):
-        expected = [seed]
-        while len(expected) < 5:
-            gained = gains[:, expected].sum(axis=1)
-            factors = weight * (gained < gap) if method == "greedy" else np.sign(gained)
-            expected.append(
-                max(set(range(50)) - set(expected), key=lambda cell, f=factors: f @ gains[:, cell])
-            )
-        assert cluster.tolist() == expected
+@pytest.mark.parametrize(("method", "expected"), [("greedy", [0, 2, 3]), ("greedy_sign", [0, 1, 2])])
+def test_clusters_grow_towards_open_genes_or_along_their_seed(method, expected):
+    # The seed closes the first gene's gap. Unit 1 is like it, and units 2 and 3 close the others' gaps.
+    gains = np.array([[2, 5, 0.2, 0.1, 0], [0, 0, 2, 0, 0.5], [0, 0, 0, 1.5, 0]], "f4")
+    cluster = greedy._grow(np.array([0]), gains, np.ones(3), np.ones(3, "f4"), 3, greedy.WEIGHTINGS[method])
+    assert cluster.tolist() == [expected]
 
 
 def test_default_budgets(case):

@@ -19,7 +19,7 @@ from io_helpers import (
 from scipy import sparse
 
 import droprobust as dr
-from droprobust._input.counts import scan_counts
+from droprobust._input.counts.scan import scan_counts
 
 CONTAINERS = [
     np.array,

@@ -143,7 +143,7 @@ def test_a_size_function_is_differentiated_through_and_given_sizes_are_not():
 def test_a_size_function_does_not_outlive_the_process(monkeypatch):
     adata = simulated()
     table = fit(adata, size_factors=normed_sum)
-    monkeypatch.setattr("droprobust._input.sizes._FUNCTIONS", {})
+    monkeypatch.setattr("droprobust._model.glm.storing._FUNCTIONS", {})
     assert_identical(dr.get.de_df(adata), table)
     with refused(adata, "function, which cannot be stored.*de_fit` again"):
         dr.tl.influence(adata)

@@ -14,11 +14,12 @@ from shared_data import CASES, load_case
 import droprobust as dr
 from droprobust._model.glm import analysis, block, compiled, kernels, nodes, solver, statistics
 from droprobust._model.glm.layout import Layout
+from droprobust._reopen.fit import reopen
 from droprobust._store.stored import Stored
 
 
 def study_of(adata):
-    return Stored.read(adata, "dr").fit.study
+    return reopen(Stored.read(adata, "dr")).study
 
 
 def results(adata, dropped, **options):
@@ -83,7 +84,9 @@ def test_nodes_agree_with_cells_on_real_genes(name, test, monkeypatch):
     adata = adata[np.asarray(adata.X.sum(axis=1)).ravel() > 0]
     dropped = rng.choice(adata.n_obs, adata.n_obs // 50, replace=False)
     options |= {"test": test, "size_factors": "total"}
-    assert assert_routes_agree(adata, dropped, monkeypatch, **options) or adata.n_obs < 100
+    used_nodes = assert_routes_agree(adata, dropped, monkeypatch, **options)
+    # The mouse data has fewer cells than it would need nodes.
+    assert bool(used_nodes) == (name != "islam2011_mouse_esc_mef")
 
 
 def test_a_problem_that_nodes_cannot_give_goes_to_the_cells(monkeypatch):
@@ -160,7 +163,7 @@ def test_an_accelerators_batches_fit_in_its_memory(monkeypatch):
 @pytest.mark.parametrize("name", TESTS)
 def test_written_derivatives_equal_jaxs(name):
     adata = fitted(cells_case(40, 5), covariates="age", test=name, min_cells=1)
-    model, test = study_of(adata).model(Layout), statistics.TESTS[name]
+    model, test = study_of(adata).model(Layout), statistics.STATISTICS[name]
     weights, counts = np.random.default_rng(0).uniform(0.5, 1, (1, 42)), np.r_[adata.X[:, 3], 0.0, 0.0][None]
     problem = kernels.Problem(np.array([0.4]), np.array([[0.5, 0.5]]), np.zeros((1, 2, 3)))
     with np.errstate(all="ignore"):

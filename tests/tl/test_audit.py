@@ -199,3 +199,16 @@ def test_an_interrupt_restores_the_earlier_audit(adata, monkeypatch):
         dr.tl.audit(adata, "condition", by="type")
     assert set(adata.uns) == keys
     assert dr.get.verdict_df(adata).equals(before)
+
+
+def test_only_an_error_meant_for_the_user_skips_a_comparison(adata, monkeypatch):
+    diagnose = _audit.diagnosed_writes
+
+    def failing(stored, **options):
+        if stored.key != "dr_B":
+            raise np.linalg.LinAlgError("Singular matrix")
+        return diagnose(stored, **options)
+
+    monkeypatch.setattr(_audit, "diagnosed_writes", failing)
+    with unchanged(adata), pytest.raises(np.linalg.LinAlgError):
+        dr.tl.audit(adata, "condition", by="type")

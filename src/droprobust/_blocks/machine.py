@@ -12,6 +12,8 @@ from typing import Any
 import psutil
 from threadpoolctl import ThreadpoolController
 
+from droprobust._messages import InputError
+
 THREADS_VARIABLE = "DROPROBUST_NUM_THREADS"
 # More gain little, as part of each block's work holds Python's lock.
 MAX_THREADS = 16
@@ -35,7 +37,7 @@ def n_threads() -> int:
         return _chosen_threads
     if asked := os.environ.get(THREADS_VARIABLE, "").strip():
         if not asked.isdecimal() or not int(asked):
-            raise ValueError(f"{THREADS_VARIABLE} must be a whole number, at least 1, not {asked!r}.")
+            raise InputError(f"{THREADS_VARIABLE} must be a whole number, at least 1, not {asked!r}.")
         return int(asked)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     job = _number_in("SLURM_CPUS_PER_TASK") or _number_in("SLURM_CPUS_ON_NODE") or cores

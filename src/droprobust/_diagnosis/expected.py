@@ -7,8 +7,8 @@ the groups may differ in size. A gene with no flip found counts as needing more 
 import numpy as np
 from scipy import special
 
-from droprobust._diagnosis.subject import Audited
-from droprobust._dropping.outcomes import Calls
+from droprobust._diagnosis.searches import Audited
+from droprobust._model.calls import Calls
 
 # With fewer genes that flip, there is no telling.
 MIN_GENES = 12

@@ -47,13 +47,3 @@ def _of_labels(labels: pd.Categorical, inside: np.ndarray) -> Iterator[Trait]:
     pval = np.exp(log_pvalues(own, own + rest, np.array(inside.sum()), len(inside)))
     for at in np.flatnonzero(own):
         yield labels.categories[at], own[at], own[at] / inside.sum(), rest[at] / (~inside).sum(), pval[at]
-
-
-def rank_suspects(sets: list[np.ndarray]) -> pd.DataFrame:
-    """Rank cells by the sets that they are in, and then by their share of those sets."""
-    cells = np.concatenate([np.zeros(0, int), *sets])
-    shares = np.concatenate([np.zeros(0), *(np.full(len(own), 1 / len(own)) for own in sets)])
-    suspects, which = np.unique(cells, return_inverse=True)
-    n_genes = np.bincount(which, minlength=len(suspects))
-    order = np.lexsort((-np.bincount(which, shares, len(suspects)), -n_genes))
-    return pd.DataFrame({"cell": suspects[order], "n_genes": n_genes[order]})

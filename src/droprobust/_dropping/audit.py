@@ -47,7 +47,7 @@ class UnitEffects(NamedTuple):
     evidence_after: np.ndarray
 
 
-class Findings(NamedTuple):
+class AuditResult(NamedTuple):
     """An entry a goal, but for the last three."""
 
     n_predicted: np.ndarray
@@ -62,14 +62,14 @@ class Findings(NamedTuple):
     unit_effects: UnitEffects | None
 
 
-def plan_audit(analysis: Analysis, limits: Limits, *, verify: bool, by_column: bool) -> Plan:
+def plan_search(analysis: Analysis, limits: Limits, *, verify: bool, by_column: bool) -> Plan:
     enumerated = 0
     if verify and (by_column or analysis.n_units <= MAX_ENUMERATED_CELLS):
         enumerated = max(enumerable_size(analysis, limits.budget), int(by_column))
     return Plan(limits, verify, by_column, enumerated, limits.budget if by_column else MAX_STORED_CELLS)
 
 
-def audit(analysis: Analysis, goals: Goals, plan: Plan) -> Findings:
+def audit(analysis: Analysis, goals: Goals, plan: Plan) -> AuditResult:
     label = "Verifying flips" if plan.verify else "Predicting flips"
     return analysis.gather(partial(_audit_block, goals=goals, plan=plan), goals.genes_to_visit, label)
 
@@ -122,7 +122,7 @@ class _Found(NamedTuple):
     proven: np.ndarray | bool = False  # the goals whose minimum is known without enumerating
 
 
-def _audit_block(block: Block, goals: Goals, plan: Plan) -> Findings:
+def _audit_block(block: Block, goals: Goals, plan: Plan) -> AuditResult:
     start = _linearise(block, goals_of(block, goals), plan)
     if not plan.verify:
         found = _predict(start, plan.limits)
@@ -198,11 +198,11 @@ def _enumerate_and_search(block: Block, start: _Start, plan: Plan) -> _Found:
     return _Found(flips, Singles(*np.nonzero(margin[start.watched] > 0)), without_each, proven)
 
 
-def _findings(block: Block, start: _Start, found: _Found, plan: Plan) -> Findings:
+def _findings(block: Block, start: _Start, found: _Found, plan: Plan) -> AuditResult:
     flips, limits = found.flips, plan.limits
     n_stored = np.where(flips.n <= plan.largest_stored, flips.n, 0).astype(np.int32)
     nothing_smaller = np.minimum(flips.n - 1, limits.budget) <= plan.enumerated
-    return Findings(
+    return AuditResult(
         n_predicted=start.n_predicted,
         n_verified=flips.n if plan.verify else np.full(len(flips.n), np.nan),
         value_after=flips.value,

@@ -1,23 +1,19 @@
 """The ways a gene's result can flip, each as a bound that one number has to cross."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from droprobust._messages import unknown
+from droprobust._messages import InputError, unknown
 from droprobust._model.arrays import concatenate, take
+from droprobust._model.calls import Calls, direction_of
 from droprobust._model.interface import Refit
-from droprobust._model.significance import Threshold
 
 # A flip must clear its bound by this much, so that anyone's refit agrees.
 CLEARANCE = 1e-6
-# Room for what a full rerun moves and a refit holds. The number of significant genes may change by this
-# share and by so many; the trend and the pseudocells then move a statistic by a share, and an effect by so
-# much.
-CALLS_ROOM, CALLS_SLACK, STAT_ROOM, EFFECT_ROOM = 0.15, 3, 0.005, 0.01
+# With `room`, an effect must go so much further, since a full rerun moves the trend and the pseudocells.
+EFFECT_ROOM = 0.01
 
 
 class Outcome(NamedTuple):
@@ -53,10 +49,10 @@ def select_outcomes(names: str | Iterable[str] | None) -> list[str]:
     chosen: set[str] = set()
     for name in [names] if isinstance(names, str) else names:
         if name not in OUTCOMES and name not in PAIRS:
-            raise ValueError(unknown("outcome", name, [*OUTCOMES, *PAIRS]))
+            raise InputError(unknown("outcome", name, [*OUTCOMES, *PAIRS]))
         chosen.update(PAIRS.get(name, [name]))
     if not chosen:
-        raise ValueError("No outcome was named. Name at least one, or pass None for all.")
+        raise InputError("No outcome was named. Name at least one, or pass None for all.")
     return [name for name in OUTCOMES if name in chosen]
 
 
@@ -92,69 +88,34 @@ class Goals(NamedTuple):
         return np.where(value * self.null < 0, 0, value)
 
 
-def direction_of(stat: np.ndarray, log2fc: np.ndarray) -> np.ndarray:
-    """Return the statistic's sign, which for a rank test may not be the effect's."""
-    return np.where(np.where(stat == 0, log2fc, stat) < 0, -1.0, 1.0)
+def goals_for(
+    calls: Calls, outcomes: Sequence[str], genes: np.ndarray, lfc_threshold: float, *, room: bool = False
+) -> Goals:
+    """List the outcomes that apply to each of ``genes``. With ``room``, flips must go further."""
+    listed = concatenate([_goals(calls, name, genes, lfc_threshold, room) for name in outcomes])
+    return take(listed, np.argsort(listed.gene, kind="stable"))
 
 
-@dataclass(frozen=True)
-class Calls:
-    """The tested genes' results with nothing dropped, from which their goals follow."""
-
-    log2fc: np.ndarray
-    evidence: np.ndarray
-    mean_count: np.ndarray
-    threshold: Threshold
-    lfc_null: float
-
-    @cached_property
-    def _passing(self) -> np.ndarray:
-        return self.threshold.adjusted(self.evidence) <= self.threshold.fdr
-
-    @property
-    def significant(self) -> np.ndarray:
-        return self._passing[: len(self.evidence)]
-
-    @property
-    def cutoff(self) -> float:
-        """The size of statistic that is just significant."""
-        return float(self.threshold.cutoff(int(self._passing.sum()), len(self.evidence)))
-
-    def cutoff_with_room(self, side: int) -> float:
-        """Return how low (−1) or high (1) the cutoff may move in a full rerun without a few cells."""
-        n_genes = len(self.evidence)
-        n_significant = self._passing.sum() * (1 - side * CALLS_ROOM) - side * CALLS_SLACK
-        return float(
-            self.threshold.cutoff(min(n_significant, len(self._passing)), n_genes) * (1 + side * STAT_ROOM)
-        )
-
-    def goals(
-        self, outcomes: Sequence[str], genes: np.ndarray, lfc_threshold: float, *, room: bool = False
-    ) -> Goals:
-        """List the outcomes that apply to each of ``genes``. With ``room``, flips must go further."""
-        listed = concatenate([self._goals(name, genes, lfc_threshold, room) for name in outcomes])
-        return take(listed, np.argsort(listed.gene, kind="stable"))
-
-    def _goals(self, name: str, genes: np.ndarray, lfc_threshold: float, room: bool) -> Goals:
-        outcome, log2fc = OUTCOMES[name], self.log2fc[genes]
-        sign = direction_of(self.evidence[genes] * outcome.of_stat, log2fc)
-        if outcome.of_stat:
-            bound = outcome.bound * (self.cutoff_with_room(outcome.bound) if room else self.cutoff)
-            beyond, applies = self.significant[genes], np.ones(len(genes), bool)
-        else:
-            threshold = lfc_threshold if outcome.share is None else outcome.share * np.abs(log2fc)
-            bound = outcome.bound * threshold + room * EFFECT_ROOM
-            # Scaled values may have no fold change.
-            beyond, applies = np.abs(log2fc) >= threshold, np.isfinite(log2fc)
-        if outcome.beyond_threshold is not None:
-            applies &= beyond == outcome.beyond_threshold
-        null = outcome.of_stat * outcome.direction * outcome.bound * sign * self.lfc_null
-        columns = (
-            genes,
-            list(OUTCOMES).index(name),
-            outcome.of_stat,
-            outcome.direction * sign,
-            np.asarray(bound, float),
-            null,
-        )
-        return take(Goals(*np.broadcast_arrays(*columns)), applies)
+def _goals(calls: Calls, name: str, genes: np.ndarray, lfc_threshold: float, room: bool) -> Goals:
+    outcome, log2fc = OUTCOMES[name], calls.log2fc[genes]
+    sign = direction_of(calls.evidence[genes] * outcome.of_stat, log2fc)
+    if outcome.of_stat:
+        bound = outcome.bound * (calls.cutoff_with_room(outcome.bound) if room else calls.cutoff)
+        beyond, applies = calls.significant[genes], np.ones(len(genes), bool)
+    else:
+        threshold = lfc_threshold if outcome.share is None else outcome.share * np.abs(log2fc)
+        bound = outcome.bound * threshold + room * EFFECT_ROOM
+        # Scaled values may have no fold change.
+        beyond, applies = np.abs(log2fc) >= threshold, np.isfinite(log2fc)
+    if outcome.beyond_threshold is not None:
+        applies &= beyond == outcome.beyond_threshold
+    null = outcome.of_stat * outcome.direction * outcome.bound * sign * calls.lfc_null
+    columns = (
+        genes,
+        list(OUTCOMES).index(name),
+        outcome.of_stat,
+        outcome.direction * sign,
+        np.asarray(bound, float),
+        null,
+    )
+    return take(Goals(*np.broadcast_arrays(*columns)), applies)

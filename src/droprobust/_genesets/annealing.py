@@ -7,15 +7,15 @@ others are counted set by set.
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
+
+from droprobust._blocks.compiling import compiled
+from droprobust._genesets.soft_minimum import soft_nth
 
 STEPS_AT_ONE_HEAT = 1000
 COLDEST, NARROWEST, SHARPNESS = 0.003, 0.04, 20.0
 # A set with less than this share of the lead's gradient is left out of it.
 NEGLIGIBLE = 0.01
-
-compiled = numba.njit(nogil=True, cache=True, fastmath=True)
 
 
 class Terrain(NamedTuple):
@@ -31,31 +31,13 @@ class Terrain(NamedTuple):
     n_displaced: int
 
 
-@compiled
+@compiled(fastmath=True)
 def _share(excess: np.float32, steepness: np.float32) -> np.float32:
     """Say how much of a target a gene is."""
     return min(np.float32(1), max(np.float32(0), np.float32(0.5) + excess * steepness))
 
 
-@compiled
-def _soft_nth(merits: np.ndarray, order: np.ndarray, n: int, sign: float, gradient: np.ndarray) -> float:
-    """Return the soft minimum of the n highest of sign·merits. ``order`` is nearly sorted, and is kept so."""
-    for place in range(1, len(order)):
-        own = order[place]
-        while place and sign * merits[order[place - 1]] < sign * merits[own]:
-            order[place] = order[place - 1]
-            place -= 1
-        order[place] = own
-    nth, total = sign * merits[order[n - 1]], 0.0
-    for place, own in enumerate(order):
-        gradient[own] = np.exp(SHARPNESS * (nth - sign * merits[own])) if place < n else 0.0
-        total += gradient[own]
-    for own in order:
-        gradient[own] *= sign / total
-    return nth - np.log(total) / SHARPNESS
-
-
-@compiled
+@compiled(fastmath=True)
 def anneal(
     terrain: Terrain,
     start: np.ndarray,
@@ -113,8 +95,8 @@ def anneal(
             rises[own] = merit_at[own, whole + 1] - merit_at[own, whole]
             merits[own] = merit_at[own, whole] + rises[own] * (overlap - whole)
             merits[own] += merit_per_target[own] * (more_targets + new_targets) + fading * bonus[own]
-        new_lead = _soft_nth(merits, others, n_displaced, 1.0, in_merits)
-        new_lead += _soft_nth(merits, top, n_displaced, -1.0, in_merits)
+        new_lead = soft_nth(merits, others, n_displaced, 1.0, SHARPNESS, in_merits)
+        new_lead += soft_nth(merits, top, n_displaced, -1.0, SHARPNESS, in_merits)
         if new_lead < lead - allowance:
             continue
 

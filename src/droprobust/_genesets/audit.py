@@ -13,7 +13,7 @@ from droprobust._genesets.gsea import Gsea
 from droprobust._genesets.margin import displace_most
 from droprobust._genesets.ousting import lower_each
 from droprobust._genesets.over_representation import OverRepresentation, TargetForecast
-from droprobust._genesets.refits import as_units
+from droprobust._genesets.refits import as_dropped
 from droprobust._genesets.ulm import Ulm
 
 METHODS = ("margin", *WEIGHTINGS)
@@ -115,7 +115,9 @@ def _displacement(contest: Contest, forecast: Forecast, k: int, seed: int) -> Di
 def _displaced_by_chance(contest: Contest, forecast: Forecast, size: int, seed: int) -> float:
     """Return the mean number displaced by so many random units. The draws are the same in both directions."""
     rng, refitter = np.random.default_rng([seed, size]), contest.refitter
-    sets = [as_units(rng.choice(refitter.limits.n_units, size, replace=False)) for _ in range(N_RANDOM_DRAWS)]
+    sets = [
+        as_dropped(rng.choice(refitter.limits.n_units, size, replace=False)) for _ in range(N_RANDOM_DRAWS)
+    ]
     if refitter.analysis.n_units == len(refitter.analysis.unit_of_cell):
         return float(contest.n_displaced_at(forecast.screen(sets)).mean())
     # A whole donor moves genes too far for a screen.

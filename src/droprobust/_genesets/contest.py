@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from droprobust._genesets.enrichment import SET_FDR, Enrichment, ranks_of
-from droprobust._genesets.refits import Units
+from droprobust._genesets.refits import Dropped
 
 DIRECTIONS = {"up": 1, "down": -1}
 SETS_AT_ONCE = 256
@@ -15,7 +15,7 @@ SETS_AT_ONCE = 256
 class Trial(NamedTuple):
     """A set of units, and the top sets after a full refit without it."""
 
-    units: Units
+    units: Dropped
     ranks: np.ndarray
     enriched: np.ndarray
 
@@ -32,7 +32,7 @@ class Contest:
         self.contenders = np.sort(self.order[: max(enrichment.n_contenders, 3 * n_top)])
         self.top_in_field = np.searchsorted(self.contenders, self.top)
         self.enriched = enrichment.is_enriched(self.base)[self.top]
-        self.trials: dict[Units, Trial] = {(): Trial((), self.base.rank[self.top], self.enriched)}
+        self.trials: dict[Dropped, Trial] = {(): Trial((), self.base.rank[self.top], self.enriched)}
 
     def status(self) -> str:
         """Say whether the ranking means anything."""
@@ -77,7 +77,7 @@ class Contest:
         )
         return min(found, key=lambda trial: (len(trial.units), -trial.ranks[place]), default=None)
 
-    def verify(self, sets: list[Units], *, thorough: bool = False) -> None:
+    def verify(self, sets: list[Dropped], *, thorough: bool = False) -> None:
         """Refit every gene, and redo the adjustment and the enrichment."""
         sets = [units for units in sets if thorough or units not in self.trials]
         for first in range(0, len(sets), SETS_AT_ONCE):
@@ -87,7 +87,7 @@ class Contest:
                     watched = self.enrichment.watch(units, self.top, thorough and self._at_stake(units))
                     self.trials[units] = Trial(units, *watched)
 
-    def _at_stake(self, units: Units) -> np.ndarray:
+    def _at_stake(self, units: Dropped) -> np.ndarray:
         """Mark the enriched top sets that no other trial of so few units has erased."""
         others = (trial for own, trial in self.trials.items() if len(own) <= len(units) and own != units)
         return np.all([trial.enriched for trial in others], axis=0)

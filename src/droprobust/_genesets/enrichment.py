@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from droprobust._genesets.refits import Refitter, Results, Units
+from droprobust._genesets.refits import Dropped, Refitter, Results
 from droprobust._model.significance import Threshold, adjust
 
 # The level at which a gene set counts as enriched.
@@ -69,7 +69,7 @@ class Surface(Protocol):
     def by_unit(self) -> np.ndarray:
         """The pool's units × features: the change when a unit is dropped."""
 
-    def features(self, sets: list[Units]) -> np.ndarray: ...
+    def features(self, sets: list[Dropped]) -> np.ndarray: ...
 
     def merits(
         self, features: np.ndarray, width: float
@@ -84,29 +84,29 @@ class Forecast(ABC):
     most_exchanged = 0  # up to this many units, `exchanges` is worth calling
 
     @abstractmethod
-    def predict(self, sets: list[Units]) -> np.ndarray:
+    def predict(self, sets: list[Dropped]) -> np.ndarray:
         """Return sets × contenders, by the linear prediction."""
 
     @abstractmethod
-    def screen(self, sets: list[Units]) -> np.ndarray:
+    def screen(self, sets: list[Dropped]) -> np.ndarray:
         """Return the same, nearly exactly."""
 
     @abstractmethod
-    def surface(self, anchor: Units = ()) -> Surface: ...
+    def surface(self, anchor: Dropped = ()) -> Surface: ...
 
     @abstractmethod
-    def moved_to(self, anchor: Units) -> "Forecast":
+    def moved_to(self, anchor: Dropped) -> "Forecast":
         """Make the prediction exact and tangent where some units are dropped."""
 
     def within(self, k: int) -> "Forecast":  # noqa: ARG002
         """Leave out what k units cannot move."""
         return self
 
-    def suggestions(self, k: int) -> list[Units]:  # noqa: ARG002
+    def suggestions(self, k: int) -> list[Dropped]:  # noqa: ARG002
         """Return sets that a baseline of this enrichment would choose."""
         return []
 
-    def exchanges(self, anchor: Units, k: int, n_displaced: int, rng: np.random.Generator) -> list[Units]:  # noqa: ARG002
+    def exchanges(self, anchor: Dropped, k: int, n_displaced: int, rng: np.random.Generator) -> list[Dropped]:  # noqa: ARG002
         """Return sets of k that may displace so many, where the smooth surface hides better ones."""
         return []
 
@@ -142,7 +142,7 @@ class Enrichment(ABC):
 
     def watch(
         self,
-        units: Units,
+        units: Dropped,
         top: np.ndarray,
         at_stake: np.ndarray | bool = False,  # noqa: ARG002
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -154,7 +154,7 @@ class Enrichment(ABC):
         return standings.rank[top], self.is_enriched(standings)[top]
 
     @abstractmethod
-    def standings(self, units: Units) -> Standings:
+    def standings(self, units: Dropped) -> Standings:
         """Test every set after a full refit without the units."""
 
     @abstractmethod
@@ -169,5 +169,5 @@ class Enrichment(ABC):
         """Linearise with nothing dropped. ``order`` lists all sets, best first."""
 
     @abstractmethod
-    def moved_genes(self, units: Units, gene_set: int) -> np.ndarray:
+    def moved_genes(self, units: Dropped, gene_set: int) -> np.ndarray:
         """Return the set's genes that lost most without the units, worst first."""

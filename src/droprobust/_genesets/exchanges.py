@@ -8,11 +8,11 @@ import numpy as np
 
 from droprobust._blocks.local import in_threads
 from droprobust._genesets.hypergeometric import log_pvalues, z_of
-from droprobust._genesets.refits import Units, as_units
+from droprobust._genesets.refits import Dropped, as_dropped
+from droprobust._genesets.targets import Targets
 
 if TYPE_CHECKING:
     from droprobust._genesets.annealing import Terrain
-    from droprobust._genesets.over_representation import TargetForecast
 
 # Beside as many sets as must change places, so many more of the top and of its rivals take part.
 SPARE_TOP, SPARE_RIVALS = 2, 9
@@ -29,8 +29,14 @@ COUNTING_WIDTH = 0.2
 
 
 def exchange_units(
-    forecast: "TargetForecast", anchor: Units, k: int, n_displaced: int, rng: np.random.Generator
-) -> list[Units]:
+    forecast: Targets,
+    anchor: Dropped,
+    predicted: np.ndarray,
+    *,
+    k: int,
+    n_displaced: int,
+    rng: np.random.Generator,
+) -> list[Dropped]:
     from droprobust._genesets.annealing import Terrain
 
     linear, movable, field = forecast.linear, forecast.linear.movable, forecast.field
@@ -38,7 +44,7 @@ def exchange_units(
         linear.values([anchor]),
         np.searchsorted(forecast.contenders, forecast.order[: forecast.n_top]),
     )
-    best_first = np.argsort(-forecast.predict([anchor])[0], kind="stable")
+    best_first = np.argsort(-predicted, kind="stable")
     is_top = np.isin(best_first, top)
     top = best_first[is_top][-n_displaced - SPARE_TOP :]
     field = field.subset(np.append(top, best_first[~is_top][: n_displaced + SPARE_RIVALS]))
@@ -71,18 +77,18 @@ def exchange_units(
     slopes, n_inside = np.ascontiguousarray(slopes[:, units].T), int(inside.sum())
     per_target = (merits(overlap, n_targets + 1) - merits(overlap, n_targets))[:, 0]
     terrain = Terrain(
-        slopes,
-        (excess[genes] - slopes[:n_inside].sum(axis=0)).astype(np.float32),
-        members,
-        merits(settled + np.arange(int(members.sum(axis=1).max()) + 2), n_targets)
+        slopes=slopes,
+        excess=(excess[genes] - slopes[:n_inside].sum(axis=0)).astype(np.float32),
+        members=members,
+        merit_at=merits(settled + np.arange(int(members.sum(axis=1).max()) + 2), n_targets)
         - per_target[:, None] * targets_by_unit[:n_inside].sum(),
-        per_target,
-        targets_by_unit,
-        len(top),
-        n_displaced,
+        merit_per_target=per_target,
+        targets_by_unit=targets_by_unit,
+        n_top=len(top),
+        n_displaced=n_displaced,
     )
     ends = chain(*in_threads(partial(_walk_repeatedly, terrain, k), rng.spawn(N_CHAINS)))
-    return [as_units(linear.pool[units[end]]) for end in ends]
+    return [as_dropped(linear.pool[units[end]]) for end in ends]
 
 
 def _walk_repeatedly(terrain: "Terrain", k: int, rng: np.random.Generator) -> list[np.ndarray]:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from droprobust._blocks.local import in_threads
-from droprobust._genesets.linear import Gates, Linear
-from droprobust._genesets.refits import Units, as_units
+from droprobust._genesets.refits import Dropped, as_dropped
+from droprobust._genesets.targets import Targets
 
 N_RANKED_BY_SETS = 50
 SCORES_AT_ONCE, CLUSTERS_AT_ONCE = 2**18, 256
@@ -22,20 +22,20 @@ WEIGHTINGS: dict[str, Weighting] = {
 
 
 def grow_clusters(
-    linear: Linear,
-    gates: Gates,
+    forecast: Targets,
     targets: np.ndarray,
+    *,
     in_top: np.ndarray,
     in_next: np.ndarray,
-    targets_at: Callable[[np.ndarray], np.ndarray],
     k: int,
     method: str,
     n_seeds: int | None,
-) -> list[Units]:
+) -> list[Dropped]:
     """Return the clusters of k that take most targets from the top sets, and give most to the next.
 
     ``in_top`` and ``in_next`` count each gene's sets among those.
     """
+    linear, gates = forecast.linear, forecast.gates
     movable, n_units = linear.movable, len(linear.pool)
     weight = np.where(targets, in_top, in_next)[movable.genes].astype(np.float32)
     used = np.flatnonzero((weight > 0) & (movable.n_needed <= -(-k // 2)))
@@ -49,10 +49,10 @@ def grow_clusters(
     grown = in_threads(
         lambda own: _grow(own, gains, np.abs(excess), weight[used], k, WEIGHTINGS[method]), batches
     )
-    clusters = list(dict.fromkeys(as_units(linear.pool[cluster]) for batch in grown for cluster in batch))
+    clusters = list(dict.fromkeys(as_dropped(linear.pool[cluster]) for batch in grown for cluster in batch))
 
     def overlaps(first: int) -> np.ndarray:
-        after = targets_at(linear.values(clusters[first : first + CLUSTERS_AT_ONCE]))
+        after = forecast.targets_at(linear.values(clusters[first : first + CLUSTERS_AT_ONCE]))
         return np.column_stack([after[:, inside > 0].sum(axis=1) for inside in (in_top, in_next)])
 
     top, following = np.vstack(list(in_threads(overlaps, range(0, len(clusters), CLUSTERS_AT_ONCE)))).T

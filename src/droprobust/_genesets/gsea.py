@@ -11,7 +11,7 @@ from scipy import sparse, special
 from droprobust._blocks.local import in_threads
 from droprobust._genesets.enrichment import SET_FDR, Standings, ranks_of
 from droprobust._genesets.ranked import Ranked
-from droprobust._genesets.refits import Units
+from droprobust._genesets.refits import Dropped
 from droprobust._model.significance import adjust
 
 N_PERMUTATIONS, PERMUTATION_SEED, TIE_SEED = 1000, 42, 0
@@ -149,7 +149,7 @@ class Gsea(Ranked):
         score[close] = self.test(stat, contenders[close])[0]
         return score
 
-    def standings(self, units: Units) -> Standings:
+    def standings(self, units: Dropped) -> Standings:
         if units:
             return self._standings_of(self.refitter.to_the_last_digit(units))
         score, log_pval = _against(*self._base)
@@ -157,7 +157,7 @@ class Gsea(Ranked):
         return Standings(overlap, log_pval, ranks_of(self.sign * score), score)
 
     def watch(
-        self, units: Units, top: np.ndarray, at_stake: np.ndarray | bool = False
+        self, units: Dropped, top: np.ndarray, at_stake: np.ndarray | bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Permute only the sets that could outrank the watched ones, unless significance needs all."""
         stat = self.statistics(*self.refitter.without([units]))

@@ -7,7 +7,7 @@ import numpy as np
 
 from droprobust._dropping.limits import Limits
 from droprobust._dropping.prediction import rank_units
-from droprobust._genesets.refits import Refitter, Units, indicator
+from droprobust._genesets.refits import Dropped, Refitter, indicator
 from droprobust._model.arrays import concatenate, take
 from droprobust._model.drops import Drops
 from droprobust._model.interface import Block, Refit
@@ -69,7 +69,7 @@ class Linear:
         """Let only the marked movable genes move."""
         return self if which.all() else Linear(self.resting, take(self.movable, which), self.pool)
 
-    def movable_values(self, sets: list[Units]) -> np.ndarray:
+    def movable_values(self, sets: list[Dropped]) -> np.ndarray:
         """Return sets × movable genes × gates."""
         dropped = indicator(sets, self.pool)
         if "by_unit" not in vars(self) and len(used := np.unique(dropped.indices)) < len(self.pool) // 2:
@@ -79,7 +79,7 @@ class Linear:
             changes = dropped @ self.by_unit
         return self.movable.intercept + changes.reshape(len(sets), *self.movable.intercept.shape)
 
-    def values(self, sets: list[Units]) -> np.ndarray:
+    def values(self, sets: list[Dropped]) -> np.ndarray:
         values = np.repeat(self.resting[None].astype(np.float32), len(sets), axis=0)
         values[:, self.movable.genes] = self.movable_values(sets)
         return values
@@ -122,7 +122,9 @@ def _pull_of_units(block: Block, gates: Gates, limits: Limits) -> tuple[int, np.
     return len(slopes), np.einsum("gku,gku->u", slopes, slopes)
 
 
-def relinearise(linear: Linear, refitter: Refitter, gates: Gates, anchor: Units, which: np.ndarray) -> Linear:
+def relinearise(
+    linear: Linear, refitter: Refitter, gates: Gates, anchor: Dropped, which: np.ndarray
+) -> Linear:
     """Make the prediction exact and tangent at ``anchor``, for the movable genes marked in ``which``."""
     if not which.any():
         return linear

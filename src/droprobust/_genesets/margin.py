@@ -4,7 +4,7 @@ import numpy as np
 
 from droprobust._genesets.contest import Contest
 from droprobust._genesets.enrichment import Forecast, Surface
-from droprobust._genesets.refits import Units, as_units
+from droprobust._genesets.refits import Dropped, as_dropped
 from droprobust._genesets.relaxation import Relaxation, displacing, hard_lead
 
 N_STEPS = 40
@@ -27,12 +27,12 @@ def _most(contest: Contest) -> int:
     return min(contest.n_top, len(contest.contenders) - contest.n_top)
 
 
-def _best_predicted(contest: Contest, forecast: Forecast, sets: list[Units], n: int) -> list[Units]:
+def _best_predicted(contest: Contest, forecast: Forecast, sets: list[Dropped], n: int) -> list[Dropped]:
     sets = list(dict.fromkeys(sets))
     return [sets[index] for index in _best_first(contest, forecast.predict(sets))[0][:n]] if sets else []
 
 
-def _screen_best(contest: Contest, forecast: Forecast, sets: list[Units], n: int) -> dict[Units, int]:
+def _screen_best(contest: Contest, forecast: Forecast, sets: list[Dropped], n: int) -> dict[Dropped, int]:
     """Screen the n sets with the best predictions. Return them best first, with how many each displaces."""
     sets = _best_predicted(contest, forecast, sets, n)
     order, n_displaced = _best_first(contest, forecast.screen(sets))
@@ -45,7 +45,7 @@ def displace_most(contest: Contest, forecast: Forecast, k: int, rng: np.random.G
     # Verified in any case, so that no baseline comes out ahead. One that is behind may still erase a set.
     contest.verify(suggested)
     if k == 1:
-        singles: list[Units] = [(unit,) for unit in forecast.surface().pool.tolist()]
+        singles: list[Dropped] = [(unit,) for unit in forecast.surface().pool.tolist()]
         candidates = _screen_best(contest, forecast, singles, 4 * forecast.n_screened)
     else:
         candidates = _search(contest, forecast, k, suggested[0], rng)
@@ -54,19 +54,19 @@ def displace_most(contest: Contest, forecast: Forecast, k: int, rng: np.random.G
         _exchange(contest, forecast, k, list(candidates), rng)
 
 
-def _verify_leaders(contest: Contest, k: int, screened: dict[Units, int]) -> None:
+def _verify_leaders(contest: Contest, k: int, screened: dict[Dropped, int]) -> None:
     for units in sorted(screened, key=lambda units: -screened[units])[:N_VERIFIED]:
         if screened[units] > contest.most_displaced(k):
             contest.verify([units])
 
 
 def _search(
-    contest: Contest, forecast: Forecast, k: int, suggested: Units, rng: np.random.Generator
-) -> dict[Units, int]:
+    contest: Contest, forecast: Forecast, k: int, suggested: Dropped, rng: np.random.Generator
+) -> dict[Dropped, int]:
     n_reached, most = contest.most_displaced(k), _most(contest)
-    anchor: Units = ()
+    anchor: Dropped = ()
     starts = [(), suggested, contest.best(k).units]
-    screened: dict[Units, int] = {}
+    screened: dict[Dropped, int] = {}
     # Exchanges renew the prediction themselves.
     n_rounds = 1 if k <= forecast.most_exchanged else N_ROUNDS
     for round_ in range(n_rounds):
@@ -102,7 +102,7 @@ def _search(
     return screened
 
 
-def _is_hopeless(contest: Contest, forecast: Forecast, k: int, units: Units, n_reached: int) -> bool:
+def _is_hopeless(contest: Contest, forecast: Forecast, k: int, units: Dropped, n_reached: int) -> bool:
     """Whether one more set is so far from leaving the top that another round would not do it."""
     if n_reached == _most(contest):
         return True
@@ -112,11 +112,11 @@ def _is_hopeless(contest: Contest, forecast: Forecast, k: int, units: Units, n_r
 
 
 def _exchange(
-    contest: Contest, forecast: Forecast, k: int, sets: list[Units], rng: np.random.Generator
+    contest: Contest, forecast: Forecast, k: int, sets: list[Dropped], rng: np.random.Generator
 ) -> None:
     """Try to displace one set more than the best so far, again and again from where the last try ended."""
     gaps: list[float] = []
-    anchor: Units = ()
+    anchor: Dropped = ()
     goal = 0
     while sets:
         merits = forecast.screen(sets)
@@ -138,7 +138,7 @@ def _exchange(
         sets = _best_predicted(contest, forecast, forecast.exchanges(anchor, k, goal, rng), 2)
 
 
-def _random_set(surface: Surface, k: int, rng: np.random.Generator) -> Units:
+def _random_set(surface: Surface, k: int, rng: np.random.Generator) -> Dropped:
     """Draw units by the fourth power of their slopes' length: most cells move nothing."""
     pull = np.einsum("ug,ug->u", surface.by_unit, surface.by_unit).astype(float) ** 2 + 1e-30
-    return as_units(rng.choice(surface.pool, k, replace=False, p=pull / pull.sum()))
+    return as_dropped(rng.choice(surface.pool, k, replace=False, p=pull / pull.sum()))

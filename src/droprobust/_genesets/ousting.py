@@ -7,7 +7,7 @@ import numpy as np
 from droprobust._genesets.contest import Contest
 from droprobust._genesets.enrichment import Forecast
 from droprobust._genesets.margin import N_STEPS, N_SWAPS
-from droprobust._genesets.refits import Units
+from droprobust._genesets.refits import Dropped
 from droprobust._genesets.relaxation import Aims, Relaxation, hard_lead, lowering
 
 MAX_SCREENED = 4
@@ -25,7 +25,7 @@ def lower_each(contest: Contest, forecast: Forecast, smallest: int, *, erasing: 
         np.geomspace(smallest, budget, 2 + int(2 * np.log2(budget / smallest))).round().astype(int)
     )
 
-    def known(place: int) -> tuple[Units, int]:
+    def known(place: int) -> tuple[Dropped, int]:
         trial = contest.smallest(place, erasing=erasing)
         return ((), budget + 1) if trial is None else (trial.units, len(trial.units))
 
@@ -67,7 +67,7 @@ def _within_reach(
     if not len(places):
         return []
     aims = lowering(contest, np.full(len(places), relaxation.limits.budget), places, erasing=erasing)
-    nothing: list[Units] = [()] * len(places)
+    nothing: list[Dropped] = [()] * len(places)
     before, after = (
         hard_lead(forecast.predict(sets), aims)
         for sets in (nothing, relaxation.climb(aims, nothing, N_STEPS // 2))
@@ -80,7 +80,7 @@ def _within_reach(
     ]
 
 
-def _screened(forecast: Forecast, aim: Aims, sets: list[Units]) -> Iterator[Units]:
+def _screened(forecast: Forecast, aim: Aims, sets: list[Dropped]) -> Iterator[Dropped]:
     """Screen the smallest set predicted to meet an aim, then ever larger ones. Yield those that do."""
     hopeful = np.flatnonzero(hard_lead(forecast.predict(sets), aim) > 0) if sets else np.zeros(0, int)
     if len(hopeful):

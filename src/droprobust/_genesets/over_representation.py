@@ -1,22 +1,20 @@
 """Over-representation: the hypergeometric test of each set's overlap with the targets."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from droprobust._blocks.local import in_threads, split
 from droprobust._genesets.enrichment import Collection, Enrichment, Forecast, Standings, ranks_of
 from droprobust._genesets.exchanges import exchange_units
 from droprobust._genesets.greedy import grow_clusters
 from droprobust._genesets.hypergeometric import log_pvalues, z_of
-from droprobust._genesets.linear import Gates, Linear, linearise, relinearise
-from droprobust._genesets.refits import Units, as_units
+from droprobust._genesets.linear import Gates, linearise, relinearise
+from droprobust._genesets.refits import Dropped, as_dropped
+from droprobust._genesets.soft_targets import SoftTargets
+from droprobust._genesets.targets import Targets
 
 SETS_AT_ONCE = 256
-# The smooth surface takes time with its genes, so only so many take part.
-MAX_GENES = 600
 # As one start among others, clusters are grown from so many seeds, within this work of seeds × units × k.
 N_SEEDS, MAX_SEED_WORK = 100, 2e7
 
@@ -34,7 +32,7 @@ class OverRepresentation(Enrichment):
 
     n_contenders = 300
 
-    def standings(self, units: Units) -> Standings:
+    def standings(self, units: Dropped) -> Standings:
         overlap, log_pval = _test(self.collection, self.targets(*self.refitter.without([units])))
         return Standings(overlap, log_pval, ranks_of(-log_pval), np.abs(log_pval) / np.log(10))
 
@@ -53,47 +51,39 @@ class OverRepresentation(Enrichment):
         cutoffs = self.threshold.cutoff(np.arange(n_genes + len(held) + 1), n_genes).astype(np.float32)
         held_sizes = self.threshold.size_at(held[held <= self.threshold.fdr]).astype(np.float32)
         return TargetForecast(
-            self,
-            contenders,
-            self.collection.subset(contenders),
-            order,
-            n_top,
-            gates,
-            cutoffs,
-            held_sizes,
-            linearise(self.refitter, gates),
+            enrichment=self,
+            contenders=contenders,
+            field=self.collection.subset(contenders),
+            order=order,
+            n_top=n_top,
+            gates=gates,
+            cutoffs=cutoffs,
+            held_sizes=held_sizes,
+            linear=linearise(self.refitter, gates),
         )
 
-    def moved_genes(self, units: Units, gene_set: int) -> np.ndarray:
+    def moved_genes(self, units: Dropped, gene_set: int) -> np.ndarray:
         before, after = self.refitter.without([(), units])
         genes = self.collection.genes_of(gene_set)
         lost = genes[(self.targets(before) & ~self.targets(after))[genes]]
         return lost[np.argsort(self.sign * (after.stat - before.stat)[lost], kind="stable")]
 
 
-@dataclass(frozen=True)
-class TargetForecast(Forecast):
+@dataclass(frozen=True, kw_only=True)
+class TargetForecast(Targets, Forecast):
     """Predicts which genes are targets, and tests the contenders on those."""
 
     enrichment: OverRepresentation
-    contenders: np.ndarray
-    field: Collection  # the contenders' genes
-    order: np.ndarray
-    n_top: int
-    gates: Gates
-    cutoffs: np.ndarray  # for each number of significant genes
-    held_sizes: np.ndarray
-    linear: Linear
 
     n_screened, most_exchanged = 4, 256
 
-    def predict(self, sets: list[Units]) -> np.ndarray:
+    def predict(self, sets: list[Dropped]) -> np.ndarray:
         if len(sets) <= SETS_AT_ONCE:
             return self._merits_at(self.linear.values(sets))
         batches = (sets[own] for own in split(slice(0, len(sets)), SETS_AT_ONCE))
         return np.concatenate(list(in_threads(self.predict, batches)))
 
-    def screen(self, sets: list[Units]) -> np.ndarray:
+    def screen(self, sets: list[Dropped]) -> np.ndarray:
         """Refit only the genes whose side of the cutoff is in doubt."""
         refitter, linear = self.enrichment.refitter, self.linear
         values = linear.values(sets)
@@ -108,10 +98,10 @@ class TargetForecast(Forecast):
         values[np.bincount(row, refitter.limits.allow(fit)) == 0] = linear.resting
         return self._merits_at(values)
 
-    def surface(self, anchor: Units = ()) -> "SoftTargets":
+    def surface(self, anchor: Dropped = ()) -> SoftTargets:
         return SoftTargets(self, anchor)
 
-    def moved_to(self, anchor: Units) -> "TargetForecast":
+    def moved_to(self, anchor: Dropped) -> "TargetForecast":
         linear = self.linear
         near = (np.abs(linear.movable_values([anchor])[0] - self.gates.bars) < 1).any(axis=1)
         in_field = self.field.membership.sum(axis=0)[linear.movable.genes] > 0
@@ -122,118 +112,38 @@ class TargetForecast(Forecast):
     def within(self, k: int) -> "TargetForecast":
         return replace(self, linear=self.linear.only(self.linear.movable.n_enough <= k))
 
-    def suggestions(self, k: int) -> list[Units]:
+    def suggestions(self, k: int) -> list[Dropped]:
         n_seeds = int(np.clip(MAX_SEED_WORK / (len(self.linear.pool) * k), 1, N_SEEDS))
         sets = [self.greedy_choice(k, "greedy", n_seeds), *self._most_influential(k)]
         return [sets[self._most_displacing(self.screen(sets))[0]]]
 
-    def _most_influential(self, k: int) -> list[Units]:
+    def _most_influential(self, k: int) -> list[Dropped]:
         """Return the k units that move most to first order: the top sets' genes, and all genes."""
         genes, slopes = self.linear.movable.genes, self.linear.movable.slopes[:, 0]
         in_top = self.enrichment.collection.membership[self.order[: self.n_top]].sum(axis=0)[genes]
         gains = -in_top.astype(np.float32) @ slopes, np.einsum("gu,gu->u", slopes, slopes)
-        return [as_units(self.linear.pool[np.argsort(-own, kind="stable")[:k]]) for own in gains]
+        return [as_dropped(self.linear.pool[np.argsort(-own, kind="stable")[:k]]) for own in gains]
 
     def _most_displacing(self, merits: np.ndarray) -> np.ndarray:
         ranks = ranks_of(merits)[:, np.searchsorted(self.contenders, self.order[: self.n_top])]
         return np.argsort(-(ranks > self.n_top).sum(axis=1), kind="stable")
 
-    def exchanges(self, anchor: Units, k: int, n_displaced: int, rng: np.random.Generator) -> list[Units]:
-        return exchange_units(self, anchor, k, n_displaced, rng)
+    def exchanges(self, anchor: Dropped, k: int, n_displaced: int, rng: np.random.Generator) -> list[Dropped]:
+        return exchange_units(self, anchor, self.predict([anchor])[0], k=k, n_displaced=n_displaced, rng=rng)
 
-    def greedy_choice(self, k: int, method: str, n_seeds: int | None = None) -> Units:
+    def greedy_choice(self, k: int, method: str, n_seeds: int | None = None) -> Dropped:
         """Return the cluster of k that displaces most, once the best predicted are screened."""
         membership, top = self.enrichment.collection.membership, self.order[: self.n_top]
         in_top = membership[top].sum(axis=0)
         in_next = membership[self.order[self.n_top : 3 * self.n_top]].sum(axis=0) * (in_top == 0)
         targets = self.enrichment.targets(*self.enrichment.refitter.without([()]))
         clusters = grow_clusters(
-            self.linear, self.gates, targets, in_top, in_next, self.targets_at, k, method, n_seeds
+            self, targets, in_top=in_top, in_next=in_next, k=k, method=method, n_seeds=n_seeds
         )
 
         n_screened = 2 if k < self.enrichment.refitter.limits.n_units // 100 or n_seeds else 6
         clusters = [clusters[index] for index in self._most_displacing(self.predict(clusters))[:n_screened]]
         return clusters[self._most_displacing(self.screen(clusters))[0]]
 
-    def cutoffs_at(self, values: np.ndarray) -> np.ndarray:
-        """Redo Benjamini-Hochberg on gate values, sets × genes × gates, on the statistic's scale."""
-        stat, gates = values[:, :, 0], self.gates
-        band = (2 * gates.lfc_null / gates.se).astype(stat.dtype) if gates.lfc_null else 0
-        sizes = np.hstack([np.maximum(stat, -stat - band), np.tile(self.held_sizes, (len(stat), 1))])
-        # Most genes pass no cutoff in any set, and need no sorting. One stays, lest none be left.
-        in_play = sizes.max(axis=0, initial=-np.inf) >= self.cutoffs[-1]
-        in_play[0] = True
-        sizes = sizes.compress(in_play, axis=1)
-        passing = np.sort(sizes, axis=1)[:, ::-1] >= self.cutoffs[1 : sizes.shape[1] + 1]
-        return self.cutoffs[
-            np.where(passing.any(axis=1), passing.shape[1] - passing[:, ::-1].argmax(axis=1), 0)
-        ]
-
-    def targets_at(self, values: np.ndarray) -> np.ndarray:
-        return (values[:, :, 0] >= self.cutoffs_at(values)[:, None]) & (values[:, :, 1:] >= 0).all(axis=2)
-
     def _merits_at(self, values: np.ndarray) -> np.ndarray:
         return z_of(_test(self.field, self.targets_at(values))[1])
-
-
-class SoftTargets:
-    """A smooth stand-in for the test.
-
-    Being a target is a sigmoid of a gene's distance from its bars, and a set's merit the signed root of the
-    G-test of its soft 2×2 table.
-    """
-
-    def __init__(self, forecast: TargetForecast, anchor: Units) -> None:
-        linear, field = forecast.linear, forecast.field
-        values = linear.values([anchor])
-        # The genes that matter most are in good sets, and cheap to move.
-        rank = forecast.order.argsort()[forecast.contenders] + 1
-        worth = ((1 / rank.clip(forecast.n_top)) @ field.membership)[
-            linear.movable.genes
-        ] / linear.movable.n_enough
-        self.linear = linear = linear.only(
-            worth > (np.sort(worth)[-MAX_GENES - 1] if len(worth) > MAX_GENES else 0)
-        )
-        self.pool, self.by_unit = linear.pool, linear.by_unit
-        self.bars = forecast.gates.bars.astype(np.float32)
-        self.bars[0] = forecast.cutoffs_at(values)[0]
-        settled = forecast.targets_at(values)[0]
-        settled[linear.movable.genes] = False
-        # The last row counts all targets.
-        counted = sparse.vstack([field.membership, sparse.csr_array(field.universe[None])]).tocsr()
-        self.settled = counted @ settled.astype(np.float32)
-        self.counted = counted[:, linear.movable.genes].toarray().astype(np.float32)
-        self.sizes, self.n_genes = field.sizes.astype(np.float32), np.float32(field.universe.sum())
-
-    def features(self, sets: list[Units]) -> np.ndarray:
-        return self.linear.movable_values(sets).reshape(len(sets), self.by_unit.shape[1])
-
-    def merits(
-        self, features: np.ndarray, width: float
-    ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        values = features.reshape(len(features), *self.linear.movable.intercept.shape)
-        passing = 0.5 + 0.5 * np.tanh((values - self.bars) / np.float32(2 * width))
-        is_target = passing[:, :, 0] if len(self.bars) == 1 else passing.prod(axis=2)
-        tallies = self.settled + is_target @ self.counted.T
-        # Half a gene less brings the G-test's tail close to the hypergeometric one.
-        both, n_targets = tallies[:, :-1] - 0.5, np.clip(tallies[:, -1:], 0.5, self.n_genes - 0.5)
-        others, share = self.n_genes - n_targets, np.minimum(self.sizes / self.n_genes, 1 - 1e-6)
-        table = np.maximum([both, n_targets - both, self.sizes - both, others - self.sizes + both], 0.05)
-        logs = np.log(
-            table
-            / np.array([n_targets * share, n_targets * (1 - share), others * share, others * (1 - share)])
-        )
-        log_odds = logs[0] - logs[1] - logs[2] + logs[3]
-        merits = np.copysign(np.sqrt(np.maximum(2 * (table * logs).sum(axis=0), 1e-4)), log_odds)
-
-        def backward(in_merits: np.ndarray) -> np.ndarray:
-            pull = in_merits / merits
-            by_tally = np.column_stack([pull * log_odds, (pull * (logs[1] - logs[3])).sum(axis=1)]).astype(
-                np.float32
-            )
-            in_values = (
-                ((by_tally @ self.counted) * is_target)[:, :, None] * (1 - passing) / np.float32(width)
-            )
-            return in_values.reshape(features.shape)
-
-        return merits, backward

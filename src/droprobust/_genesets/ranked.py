@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from droprobust._genesets.enrichment import Enrichment, Forecast, Standings, ranks_of
-from droprobust._genesets.refits import Refitter, Results, Units, as_units, indicator
+from droprobust._genesets.refits import Dropped, Refitter, Results, as_dropped, indicator
 from droprobust._model.drops import Drops
 from droprobust._model.interface import Block
 
@@ -37,7 +37,7 @@ class Ranked(Enrichment):
         """Return the contenders' scores, exactly at least where they decide the top."""
         return self.test(stat, contenders)[0]
 
-    def standings(self, units: Units) -> Standings:
+    def standings(self, units: Dropped) -> Standings:
         return self._standings_of(*self.refitter.without([units]))
 
     def _standings_of(self, results: Results) -> Standings:
@@ -50,10 +50,10 @@ class Ranked(Enrichment):
         return self.sign * self.merit_of_score * standings.score
 
     @cached_property
-    def _known_merits(self) -> dict[Units, np.ndarray]:
+    def _known_merits(self) -> dict[Dropped, np.ndarray]:
         return {}
 
-    def merits_without(self, units: Units, contenders: np.ndarray, is_top: np.ndarray) -> np.ndarray:
+    def merits_without(self, units: Dropped, contenders: np.ndarray, is_top: np.ndarray) -> np.ndarray:
         """Refit, and test the contenders alone. A set that is not allowed changes nothing."""
         if not self.refitter.without([units])[0].allowed:
             units = ()
@@ -65,7 +65,7 @@ class Ranked(Enrichment):
     def forecast(self, contenders: np.ndarray, order: np.ndarray, n_top: int) -> "ScoreForecast":
         return ScoreForecast.of(self, contenders, order.argsort()[contenders] + 1, n_top)
 
-    def moved_genes(self, units: Units, gene_set: int) -> np.ndarray:
+    def moved_genes(self, units: Dropped, gene_set: int) -> np.ndarray:
         before, after = map(self.statistics, self.refitter.without([(), units]))
         genes = self.collection.genes_of(gene_set)
         change = self.sign * (self.slopes(before, np.array([gene_set]))[0] * (after - before))[genes]
@@ -108,10 +108,10 @@ class ScoreForecast(Forecast):
             intercept=enrichment.merits_without((), contenders, is_top).astype(np.float32),
         )
 
-    def features(self, sets: list[Units]) -> np.ndarray:
+    def features(self, sets: list[Dropped]) -> np.ndarray:
         return self.intercept + indicator(sets, self.pool) @ self.by_unit
 
-    def predict(self, sets: list[Units]) -> np.ndarray:
+    def predict(self, sets: list[Dropped]) -> np.ndarray:
         return self.features(sets)
 
     def merits(
@@ -119,37 +119,37 @@ class ScoreForecast(Forecast):
     ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         return features, lambda in_merits: in_merits.astype(np.float32)
 
-    def screen(self, sets: list[Units]) -> np.ndarray:
+    def screen(self, sets: list[Dropped]) -> np.ndarray:
         self.enrichment.refitter.without(sets)
         return np.stack(
             [self.enrichment.merits_without(units, self.contenders, self.is_top) for units in sets]
         )
 
-    def surface(self, anchor: Units = ()) -> "ScoreForecast":  # noqa: ARG002
+    def surface(self, anchor: Dropped = ()) -> "ScoreForecast":  # noqa: ARG002
         return self
 
-    def moved_to(self, anchor: Units) -> "ScoreForecast":
+    def moved_to(self, anchor: Dropped) -> "ScoreForecast":
         enrichment = self.enrichment
         in_stat = _per_stat_lost(enrichment, self.contenders, anchor)
         by_unit = self.by_other_genes + _through_genes(enrichment.refitter, in_stat, self.weighty, anchor)[0]
         intercept = self.screen([anchor])[0] - by_unit[list(anchor)].sum(axis=0)
         return replace(self, by_unit=by_unit, intercept=intercept.astype(np.float32))
 
-    def suggestions(self, k: int) -> list[Units]:
+    def suggestions(self, k: int) -> list[Dropped]:
         """Return the k units that are most influential to first order: on the top sets, and on all genes."""
         gains = np.stack([-self.by_unit[:, self.is_top].sum(axis=1), self.pull])
         self.enrichment.refitter.limits.protect(gains)
-        return [as_units(np.argsort(-own, kind="stable")[:k]) for own in gains]
+        return [as_dropped(np.argsort(-own, kind="stable")[:k]) for own in gains]
 
 
-def _per_stat_lost(enrichment: Ranked, contenders: np.ndarray, anchor: Units) -> np.ndarray:
+def _per_stat_lost(enrichment: Ranked, contenders: np.ndarray, anchor: Dropped) -> np.ndarray:
     """Return contenders × genes: the change in merit as a gene's statistic falls."""
     slopes = enrichment.slopes(enrichment.statistics(*enrichment.refitter.without([anchor])), contenders)
     return (-enrichment.sign * enrichment.merit_of_score * slopes).astype(np.float32)
 
 
 def _through_genes(
-    refitter: Refitter, in_stat: np.ndarray, genes: np.ndarray, anchor: Units
+    refitter: Refitter, in_stat: np.ndarray, genes: np.ndarray, anchor: Dropped
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sum over the marked genes what dropping each unit does to the merits, and its squared influences."""
     n_units = refitter.limits.n_units

@@ -21,17 +21,17 @@ from droprobust._model.arrays import concatenate, take
 from droprobust._model.drops import Drops
 from droprobust._model.interface import Block, Refit, State
 
-Units = tuple[int, ...]  # ascending
+Dropped = tuple[int, ...]  # ascending
 
 # Up to so many cells times genes, blocks stay open between refits.
 MAX_HELD_ENTRIES = 2**26
 
 
-def as_units(units: np.ndarray) -> Units:
+def as_dropped(units: np.ndarray) -> Dropped:
     return tuple(sorted(units.tolist()))
 
 
-def indicator(sets: list[Units], pool: np.ndarray) -> sparse.csr_array:
+def indicator(sets: list[Dropped], pool: np.ndarray) -> sparse.csr_array:
     """Return sets × the ascending units of a pool, 1 where a set has the unit."""
     pointers = np.cumsum([0, *map(len, sets)])
     units = np.fromiter(chain.from_iterable(sets), int, pointers[-1])
@@ -105,7 +105,7 @@ class Refitter:
                 self._shared[name] = make()
         return self._shared[name]
 
-    def without(self, sets: list[Units]) -> list[Results]:
+    def without(self, sets: list[Dropped]) -> list[Results]:
         with self._claim(sorted({units for units in sets if units not in self._known})):
             new = [units for units in dict.fromkeys(sets) if units not in self._known]
             if new:
@@ -114,15 +114,15 @@ class Refitter:
                 self._known |= self._by_set(new, Refit(*(own.reshape(shape + own.shape[1:]) for own in fit)))
         return [self._known[units] for units in sets]
 
-    def to_the_last_digit(self, units: Units) -> Results:
+    def to_the_last_digit(self, units: Dropped) -> Results:
         """Refit again just as ``tl.refit`` does, since GSEA's ties turn on rounding."""
         fit = self.gather(partial(Block.refit_all, without=Drops.of_sets([units])))
         return self._by_set([units], take(fit, None))[units]
 
-    def every_set(self, size: int) -> list[Units]:
+    def every_set(self, size: int) -> list[Dropped]:
         """Refit without each set of a size, in one pass over the counts."""
         batches = list(all_sets(self.limits.n_units, size, SETS_AT_ONCE))
-        sets = [as_units(units) for batch in batches for units in batch]
+        sets = [as_dropped(units) for batch in batches for units in batch]
         with self._claim([size]):
             if any(units not in self._known for units in sets):
                 by_gene = self.analysis.gather(
@@ -131,13 +131,13 @@ class Refitter:
                 self._known |= self._by_set(sets, Refit(*(values.T for values in by_gene)))
         return sets
 
-    def some_genes(self, sets: list[Units], wanted: np.ndarray) -> Refit:
+    def some_genes(self, sets: list[Dropped], wanted: np.ndarray) -> Refit:
         """Refit the pairs marked in ``wanted``, sets × genes; results are in the order of ``np.nonzero``."""
         run = partial(_refit_pairs, without=Drops.of_sets(sets), wanted=wanted, start=self.base.state)
         subset, fit = self.gather(run, np.flatnonzero(wanted.any(axis=0)))
         return take(fit, np.argsort(subset, kind="stable"))
 
-    def _by_set(self, sets: list[Units], fit: Refit) -> dict[Units, Results]:
+    def _by_set(self, sets: list[Dropped], fit: Refit) -> dict[Dropped, Results]:
         values = [np.where(fit.converged, own, np.nan) for own in (fit.log2fc, fit.stat, fit.evidence)]
         results = Results(values[0], values[1], values[2], np.asarray(self.limits.allow(fit).any(axis=1)))
         return {units: take(results, row) for row, units in enumerate(sets)}

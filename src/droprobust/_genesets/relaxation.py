@@ -12,7 +12,7 @@ from scipy import sparse
 from droprobust._dropping.limits import Limits
 from droprobust._genesets.contest import Contest
 from droprobust._genesets.enrichment import Surface
-from droprobust._genesets.refits import Units, as_units, indicator
+from droprobust._genesets.refits import Dropped, as_dropped, indicator
 from droprobust._model.arrays import take
 
 WIDEST, NARROWEST = 0.5, 0.05
@@ -46,23 +46,12 @@ def lowering(contest: Contest, k: np.ndarray, places: np.ndarray, *, erasing: bo
     return Aims(k, ~own, np.full(len(k), contest.n_top), own, np.ones(len(k), int), bar)
 
 
-def _soft_edge(
-    merits: np.ndarray, pool: np.ndarray, n: np.ndarray, sharpness: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the soft minimum of each pool's n best merits, and its gradient."""
-    pooled = np.where(pool, merits, -np.inf)
-    nth = np.sort(pooled, axis=1)[np.arange(len(n)), -n][:, None]
-    among = pooled >= nth
-    shares = np.zeros_like(merits)
-    shares[among] = np.exp(-sharpness * (merits - nth)[among])
-    total = shares.sum(axis=1, keepdims=True)
-    return (nth - np.log(total) / sharpness)[:, 0], shares / total
-
-
 def lead(merits: np.ndarray, aims: Aims, sharpness: float = SHARPNESS) -> tuple[np.ndarray, np.ndarray]:
     """Return each aim's margin, and its gradient in the merits."""
-    risen, up = _soft_edge(merits, aims.rising, aims.n_rising, sharpness)
-    fallen, down = _soft_edge(-merits, aims.falling, aims.n_falling, sharpness)
+    from droprobust._genesets.soft_minimum import soft_nth_by_row
+
+    risen, up = soft_nth_by_row(merits, aims.rising, aims.n_rising, sharpness)
+    fallen, down = soft_nth_by_row(-merits, aims.falling, aims.n_falling, sharpness)
     free = np.isnan(aims.bar)
     return np.where(free, risen, aims.bar) + fallen, up * free[:, None] - down
 
@@ -93,7 +82,7 @@ class Relaxation:
         self.limits.protect(gains)
         return gains
 
-    def climb(self, aims: Aims, starts: list[Units], n_steps: int, widest: float = WIDEST) -> list[Units]:
+    def climb(self, aims: Aims, starts: list[Dropped], n_steps: int, widest: float = WIDEST) -> list[Dropped]:
         """Take Frank-Wolfe steps from each start as the blur narrows, and round."""
         dropped, features = indicator(starts, self.pool).toarray(), self.surface.features(starts)
         resting = self.surface.features([()])
@@ -108,9 +97,9 @@ class Relaxation:
             dropped[np.repeat(np.arange(len(starts)), np.diff(corners.indptr)), corners.indices] += step
         self.limits.protect(dropped)
         chosen = _largest(dropped, aims.k)
-        return [as_units(self.pool[own]) for own in np.split(chosen.indices, chosen.indptr[1:-1])]
+        return [as_dropped(self.pool[own]) for own in np.split(chosen.indices, chosen.indptr[1:-1])]
 
-    def swap(self, aim: Aims, units: Units, n_rounds: int) -> Units:
+    def swap(self, aim: Aims, units: Dropped, n_rounds: int) -> Dropped:
         """Exchange one unit for another while that raises one aim's margin."""
         by_unit = self.surface.by_unit
         for _ in range(n_rounds):
@@ -129,19 +118,19 @@ class Relaxation:
             if not best:
                 break
             joins, leaves = divmod(best - 1, len(leaving))
-            units = as_units(self.pool[np.append(inside[inside != leaving[leaves]], joining[joins])])
+            units = as_dropped(self.pool[np.append(inside[inside != leaving[leaves]], joining[joins])])
         return units
 
-    def shed(self, aim: Aims, units: Units) -> list[Units]:
+    def shed(self, aim: Aims, units: Dropped) -> list[Dropped]:
         """List ever smaller subsets, each without the units that one aim misses least."""
         subsets, inside = [], np.flatnonzero(np.isin(self.pool, units))
         while len(inside) > 1:
             gradient = self._gradient(
-                self.surface.features([as_units(self.pool[inside])]), aim, 2 * NARROWEST
+                self.surface.features([as_dropped(self.pool[inside])]), aim, 2 * NARROWEST
             )
             useful_first = np.argsort(-(self.surface.by_unit[inside] @ gradient[0]), kind="stable")
             inside = np.sort(inside[useful_first[: len(inside) - 1 - len(inside) // 16]])
-            subsets.append(as_units(self.pool[inside]))
+            subsets.append(as_dropped(self.pool[inside]))
         return subsets
 
 

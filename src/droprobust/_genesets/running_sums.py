@@ -5,13 +5,14 @@ falls at each other gene by 1 / (the number of others). Its enrichment is the su
 That lies just after or just before one of its genes, so a walk need only visit the sets that each gene is in.
 """
 
-import numba
 import numpy as np
+
+from droprobust._blocks.compiling import compiled
 
 ROUNDING = 1e-11
 
 
-@numba.njit(nogil=True, cache=True, fastmath=False)
+@compiled(fastmath=False)
 def _step_by_step(
     size_at: np.ndarray, order: np.ndarray, pointers: np.ndarray, sets: np.ndarray, own: int, fall: float
 ) -> float:
@@ -28,7 +29,7 @@ def _step_by_step(
     return highest if highest > -lowest else lowest
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"nnan", "nsz"})
+@compiled(error_model="numpy", fastmath={"nnan", "nsz"})
 def enrichments(
     size_at: np.ndarray,
     orders: np.ndarray,
@@ -70,7 +71,7 @@ def enrichments(
     return found
 
 
-@numba.njit(cache=True)
+@compiled()
 def descending(values: np.ndarray) -> np.ndarray:
     """Sort as decoupler does, so that ties fall the same way."""
     return np.argsort(-values)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._messages import examples, unknown
+from droprobust._messages import InputError, examples, unknown
 
 Axis = Literal["obs", "var"]
 NOUNS = {"obs": "cell", "var": "gene"}
@@ -24,9 +24,9 @@ def in_memory(table: Any) -> pd.DataFrame:
 
 def column(table: pd.DataFrame, name: object, axis: Axis = "obs") -> pd.Series:
     if not isinstance(name, str) or name not in table.columns:
-        raise ValueError(unknown(f"`{axis}` column", name, table.columns))
+        raise InputError(unknown(f"`{axis}` column", name, table.columns))
     if isinstance(table[name], pd.DataFrame):
-        raise ValueError(f"`{axis}` has more than one column named {name!r}. Rename all but one.")
+        raise InputError(f"`{axis}` has more than one column named {name!r}. Rename all but one.")
     return table[name]
 
 
@@ -43,7 +43,7 @@ def as_labels(values: pd.Series) -> pd.Categorical:
     try:
         categorical = pd.Categorical(values).remove_unused_categories()
     except TypeError as error:
-        raise ValueError(
+        raise InputError(
             f"The column {values.name!r} holds lists or other objects, not labels. Convert it to text."
         ) from error
     merged, levels = pd.factorize(np.array([str(level) for level in categorical.categories], object))
@@ -54,7 +54,7 @@ def as_labels(values: pd.Series) -> pd.Categorical:
 def require_complete(values: pd.Series, name: str) -> None:
     missing = ~np.isfinite(as_floats(values)) if is_numeric(values) else values.isna().to_numpy()
     if missing.any():
-        raise ValueError(
+        raise InputError(
             f"`obs[{name!r}]` is missing or infinite for {missing.sum():,} cells, such as "
             f"{examples(values.index[missing], 3)}. Fill it in, or leave those cells out with `mask_obs`."
         )
@@ -71,7 +71,7 @@ def per_item(table: pd.DataFrame, value: Any, argument: str, axis: Axis) -> pd.S
         return column(table, value, axis)
     value = _loaded(value)
     if np.ndim(value) != 1 or len(value) != len(table):
-        raise ValueError(
+        raise InputError(
             f"`{argument}` must name a column of `{axis}` or hold one value for each of the {len(table):,} "
             f"{NOUNS[axis]}s, but has shape {np.shape(value)}."
         )
@@ -83,7 +83,7 @@ def per_item(table: pd.DataFrame, value: Any, argument: str, axis: Axis) -> pd.S
         return value.set_axis(table.index)
     if value.index.is_unique and table.index.isin(value.index).all():
         return value.reindex(table.index)
-    raise ValueError(
+    raise InputError(
         f"The index of `{argument}` is not `{axis}_names`. Align it, or pass `.to_numpy()` to go by position."
     )
 
@@ -93,7 +93,7 @@ def mask(table: pd.DataFrame, value: Any, argument: str, axis: Axis) -> np.ndarr
         return np.ones(len(table), bool)
     values = per_item(table, value, argument, axis)
     if values.isna().any() or pd.api.types.infer_dtype(values.astype(object)) != "boolean":
-        raise ValueError(
+        raise InputError(
             f"`{argument}` must be True or False for every {NOUNS[axis]}, but holds "
             f"{examples(values.unique())}. Pass a comparison, such as `adata.{axis}[column] == value`."
         )
@@ -106,7 +106,7 @@ def gene_mask(var: pd.DataFrame, value: Any) -> np.ndarray:
         items = np.fromiter(_loaded(value), object)
         if pd.api.types.infer_dtype(items, skipna=False) == "string":
             if len(missing := items[~pd.Index(items).isin(var.index)]):
-                raise ValueError(
+                raise InputError(
                     "`mask_var` must be True or False for every gene, or name genes. "
                     f"{unknown('gene', missing[0], var.index)}"
                 )
@@ -119,7 +119,7 @@ def positions(names: pd.Index, wanted: Any, axis: Axis) -> np.ndarray:
     noun = NOUNS[axis]
     given = [wanted] if np.isscalar(wanted) else _loaded(wanted)
     if not isinstance(given, Iterable) or getattr(given, "ndim", 1) != 1:
-        raise ValueError(f"Give {noun}s as names, positions or a mask, with one dimension; not {wanted!r}.")
+        raise InputError(f"Give {noun}s as names, positions or a mask, with one dimension; not {wanted!r}.")
     items = np.fromiter(given, object)
     kind = pd.api.types.infer_dtype(items) if len(items) else "integer"
     if kind == "boolean":
@@ -128,23 +128,23 @@ def positions(names: pd.Index, wanted: Any, axis: Axis) -> np.ndarray:
     if kind == "integer":
         found = np.asarray(items, int)
         if len(found) == len(names) > 2 and np.isin(found, (0, 1)).all():
-            raise ValueError(
+            raise InputError(
                 f"There is a number for each {noun}, but only 0 and 1, which would be read as positions. "
                 "For a mask, convert it with `.astype(bool)`."
             )
         outside = (found < 0) | (found >= len(names))
         if outside.any():
-            raise ValueError(
+            raise InputError(
                 f"There is no {noun} at position {found[outside][0]}: they run from 0 to {len(names) - 1}."
             )
         return pd.unique(found)
     asked = pd.Index(items, dtype=object).unique()
     found, missing = pd.Index(names, dtype=object).get_indexer_non_unique(asked)
     if len(missing):
-        raise ValueError(unknown(noun, asked[missing[0]], names))
+        raise InputError(unknown(noun, asked[missing[0]], names))
     if len(found) > len(asked):
         name = names[found][names[found].duplicated()][0]
-        raise ValueError(
+        raise InputError(
             f"The {noun} name {name!r} is ambiguous: it stands at positions "
             f"{np.flatnonzero(names == name).tolist()}. Pass a position instead, or call "
             f"`{axis}_names_make_unique()` and fit again."

@@ -7,7 +7,7 @@ from numbers import Integral, Real
 import numpy as np
 
 from droprobust._blocks.machine import free_memory
-from droprobust._messages import unknown
+from droprobust._messages import InputError, unknown
 
 USABLE_MEMORY = 0.8
 
@@ -24,13 +24,13 @@ def number(
     if math.isfinite(high):
         wanted += f" and below {high}" if open_ends else f" and at most {high}"
     wanted = f"number {wanted}" if math.isfinite(low) else "finite number"
-    raise ValueError(f"`{name}` must be a {wanted}, not {value!r}.")
+    raise InputError(f"`{name}` must be a {wanted}, not {value!r}.")
 
 
 def whole_number(name: str, value: object, low: int = 0) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= low:
         return int(value)
-    raise ValueError(f"`{name}` must be a whole number, at least {low}, not {value!r}.")
+    raise InputError(f"`{name}` must be a whole number, at least {low}, not {value!r}.")
 
 
 def seed(rng: object) -> int:
@@ -41,13 +41,13 @@ def seed(rng: object) -> int:
 
 def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"`{name}` must be True or False, not {value!r}.")
+        raise InputError(f"`{name}` must be True or False, not {value!r}.")
     return bool(value)
 
 
 def choice(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
-        raise ValueError(unknown(name, value, options))
+        raise InputError(unknown(name, value, options))
     return value
 
 
@@ -55,7 +55,7 @@ def names(name: str, value: object) -> list[str]:
     """Return one name or several as a list, each once."""
     listed = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if not all(isinstance(item, str) for item in listed):
-        raise ValueError(f"`{name}` must be a name or a list of names, not {value!r}.")
+        raise InputError(f"`{name}` must be a name or a list of names, not {value!r}.")
     return list(dict.fromkeys(map(str, listed)))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from droprobust._input.columns import as_labels, require_complete
-from droprobust._messages import warn
+from droprobust._messages import InputError, warn
 
 MAX_LEVELS = 5000
 
@@ -19,17 +19,18 @@ class Units(NamedTuple):
     unit_of_cell: np.ndarray | None = None
 
 
-def units_of(values: pd.Series, drop_by: str) -> Units:
+def levels_of(values: pd.Series, drop_by: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return a column's sorted levels, and each cell's among them."""
     """Read the fitted cells' values of ``drop_by``."""
     require_complete(values, drop_by)
     labels = as_labels(values)
     labels = labels.reorder_categories(sorted(labels.categories))
     if len(labels.categories) > MAX_LEVELS:
-        raise ValueError(
+        raise InputError(
             f"`drop_by={drop_by!r}` has {len(labels.categories):,} levels, and the limit is {MAX_LEVELS:,}. "
             "To drop single cells, leave `drop_by` out."
         )
-    return Units(drop_by, np.array(labels.categories, object), labels.codes.astype(int))
+    return np.array(labels.categories, object), labels.codes.astype(int)
 
 
 def require_droppable(units: Units, in_group: np.ndarray, groupby: str) -> None:
@@ -39,7 +40,7 @@ def require_droppable(units: Units, in_group: np.ndarray, groupby: str) -> None:
     sides = [np.unique(unit_of_cell[side]) for side in (in_group, ~in_group)]
     sole = {int(side[0]) for side in sides if len(side) == 1}
     if len(sole) == len(levels):
-        raise ValueError(
+        raise InputError(
             f"{drop_by!r} is confounded with {groupby!r}: dropping any of its levels would "
             "empty a group. Choose a column with several levels in each group."
         )

@@ -112,6 +112,10 @@ class Block(ABC):
         drops = (without or Drops.nothing()).repeated(len(self))
         return self.refit(np.arange(len(self)), drops, tested=tested, precise=True)
 
+    def refit_roughly(self) -> Refit:
+        """Refit every gene with nothing dropped, to the digits that a search needs."""
+        return self.refit(np.arange(len(self)), Drops.nothing(len(self)))
+
     def influences(self, base: Refit | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Differentiate every gene's ``log2fc`` and ``stat`` with nothing dropped: genes × units."""
         base = self.refit_all() if base is None else base

@@ -8,12 +8,21 @@ from scipy import special
 
 def adjust(pval: np.ndarray) -> np.ndarray:
     """Apply Benjamini-Hochberg to the p-values that are not NaN."""
-    # scipy.stats has this, and takes longer to import than a small fit takes to run.
-    order = np.argsort(pval)[: np.isfinite(pval).sum()]
-    scaled = pval[order] * len(order) / np.arange(1, len(order) + 1)
-    adjusted = np.full(len(pval), np.nan)
-    adjusted[order] = np.minimum.accumulate(scaled[::-1])[::-1]
+    from scipy.stats import false_discovery_control
+
+    adjusted, known = np.full(len(pval), np.nan), np.isfinite(pval)
+    if known.any():
+        adjusted[known] = false_discovery_control(np.minimum(pval[known], 1))
     return adjusted
+
+
+def n_passing(sizes: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
+    """Count each row's significant statistics, given the cutoff at each rank. It needs no p-values."""
+    # Most genes pass no cutoff in any row, and need no sorting. One stays, lest none be left.
+    in_play = sizes.max(axis=0, initial=-np.inf) >= cutoffs[-1]
+    in_play[0] = True
+    passing = np.sort(sizes.compress(in_play, axis=1), axis=1)[:, ::-1] >= cutoffs[: in_play.sum()]
+    return np.where(passing.any(axis=1), passing.shape[1] - passing[:, ::-1].argmax(axis=1), 0)
 
 
 def pvalues_at(stat: np.ndarray, df: np.ndarray | float) -> np.ndarray:

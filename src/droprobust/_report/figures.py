@@ -9,9 +9,13 @@ import numpy as np
 from anndata import AnnData
 
 from droprobust import pl
+from droprobust._diagnosis.catalogue import FLAGS
+from droprobust._diagnosis.checks.donors import Donors
+from droprobust._diagnosis.checks.few_cells import FewCells
+from droprobust._messages import InputError
 from droprobust._store.stored import OF_DIAGNOSIS
-from droprobust.get._findings import Findings
-from droprobust.pl._audits import FLAGS
+from droprobust._wording.comparison import Comparison
+from droprobust._wording.reasons import reason_for
 
 DPI, N_COLOURS = 130, 64
 
@@ -46,11 +50,11 @@ def as_image(draw: Callable[..., Any], *arguments: Any, **options: Any) -> str:
     return base64.b64encode(packed.getvalue()).decode()
 
 
-def worst_genes(adata: AnnData, findings: Findings, n: int) -> list[Figure]:
+def worst_genes(adata: AnnData, comparison: Comparison, n: int) -> list[Figure]:
     """Draw the most significant genes of each flagged verdict, in turn."""
-    flagged = findings.genes[findings.genes["verdict"].isin(FLAGS)]
+    flagged = comparison.with_verdict(*FLAGS)
     turn = flagged.groupby("verdict").cumcount().to_numpy()
-    carried = findings.diagnosis.genes.set_index("gene")["carried"]
+    carried = comparison.findings[FewCells].carried
     drawn = []
     for gene in flagged.iloc[np.sort(np.argsort(turn, kind="stable")[:n])].itertuples():
         by_cells = gene.verdict == "few_cells"
@@ -59,11 +63,11 @@ def worst_genes(adata: AnnData, findings: Findings, n: int) -> list[Figure]:
                 pl.gene,
                 adata,
                 gene.gene_position,
-                carried[gene.gene_position] if by_cells else "erase_significance",
-                drop_by=None if by_cells else findings.facts["donor"],
-                key=findings.stored.key + OF_DIAGNOSIS,
+                carried[gene.at] if by_cells else "erase_significance",
+                drop_by=None if by_cells else comparison.findings[Donors].column,
+                key=comparison.stored.key + OF_DIAGNOSIS,
             )
-        except ValueError as error:
+        except InputError as error:
             return [Figure("", f"The genes cannot be drawn. {error}")]
-        drawn.append(Figure(image, f"{gene.gene}. {gene.reason}"))
+        drawn.append(Figure(image, f"{gene.gene}. {reason_for(gene, comparison)}"))
     return drawn

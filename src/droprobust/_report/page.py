@@ -11,15 +11,17 @@ from anndata import AnnData
 
 from droprobust import get, pl
 from droprobust._blocks.progress import only_bar
-from droprobust._messages import by_comparison
+from droprobust._diagnosis.catalogue import FLAGS, OF_AUDITED_GENES, VERDICTS
+from droprobust._diagnosis.checks.few_cells import FewCells
+from droprobust._diagnosis.checks.one_donor import OneDonor
+from droprobust._messages import InputError, by_comparison
 from droprobust._report import figures, tables
-from droprobust._report.methods import methods_paragraph
 from droprobust._store.audits import StoredAudit
 from droprobust._store.gene_sets import STATUS_NOTES, StoredGeneSets
 from droprobust._store.stored import Stored
+from droprobust._wording.methods import methods_paragraph
+from droprobust._wording.sentences import CAVEAT, Summary
 from droprobust.get._comparisons import as_audit
-from droprobust.get._findings import CAVEAT, Findings
-from droprobust.pl._audits import FLAGS, VERDICT_STYLES
 
 # The rows and figures of all comparisons together, so that the page stays small enough to mail.
 ROWS_IN_PAGE, FIGURES_IN_PAGE = 2000, 60
@@ -57,7 +59,7 @@ def report(adata: AnnData, path: str | PathLike[str], *, key: str = "dr") -> Non
         raise TypeError(f"`path` must name the file to write, as in 'report.html', not {path!r}.")
     path = Path(path).expanduser()
     if path.suffix.lower() not in {".html", ".htm"} or path.is_dir():
-        raise ValueError(f"The report is one HTML file. Give a path that ends in .html, not {path}.")
+        raise InputError(f"The report is one HTML file. Give a path that ends in .html, not {path}.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {path.parent}. Make it, or choose another path.")
     page = render(adata, key)
@@ -87,7 +89,8 @@ def render(adata: AnnData, key: str) -> str:
         warnings=_warnings(adata, audit),
         overview=figures.as_image(pl.overview, adata, key=key),
         sections=sections,
-        colours={name: colour for name, (_, colour) in VERDICT_STYLES.items()},
+        colours={verdict.name: verdict.colour for verdict in VERDICTS},
+        verdicts=OF_AUDITED_GENES,
         columns=tables.VERDICT_COLUMNS,
         methods=methods_paragraph(adata, audit),
         version=version("droprobust"),
@@ -110,14 +113,14 @@ def _warnings(adata: AnnData, audit: StoredAudit) -> list[str]:
 
 
 def _section(adata: AnnData, key: str, n_sections: int) -> dict[str, Any]:
-    findings = Findings(Stored.read(adata, key))
-    genes, donor = findings.genes, findings.facts.get("donor", "")
+    findings = Summary(Stored.read(adata, key))
+    genes, donor = get.verdict_df(adata, key=key), findings.donors.column if findings.donors else ""
     n_figures = int(np.clip(FIGURES_IN_PAGE // n_sections, 1, MAX_FIGURES))
     suspects = get.suspect_cells(adata, key=key)
     return {
         "sentences": [line for line in findings.sentences() if line != CAVEAT] if n_sections > 1 else [],
         **{side: findings.stored.params[side] for side in ("group", "reference")},
-        "budget": findings.facts["budget"],
+        "budget": findings.findings[FewCells].budget,
         "n_flagged": int(genes["verdict"].isin(FLAGS).sum()),
         "rows": tables.shown_rows(genes.head(int(np.clip(ROWS_IN_PAGE // n_sections, 10, 200)))),
         "packed_rows": tables.packed_rows(genes),
@@ -126,7 +129,7 @@ def _section(adata: AnnData, key: str, n_sections: int) -> dict[str, Any]:
         "n_suspects": len(suspects),
         "suspects": tables.suspects(suspects.head(N_SUSPECTS)),
         "donors": None
-        if "worst_donor" not in findings.diagnosis.genes or genes.empty
+        if findings.findings.get(OneDonor) is None or genes.empty
         else tables.donors(adata, genes, donor, key),
         "gene_sets": None
         if findings.gene_sets is None

@@ -4,6 +4,8 @@ import csv
 import re
 from typing import NamedTuple
 
+from droprobust._messages import InputError
+
 _QUOTED = re.compile(r'"[^"]*"')
 _SEPARATOR_HINT = re.compile(r'"?sep=([\t;,|])"?', re.IGNORECASE)
 _LINES_SAMPLED = 200
@@ -16,7 +18,7 @@ class Row(NamedTuple):
     fields: list[str]
 
 
-class LineError(ValueError):
+class LineError(InputError):
     """A problem on one line; the caller knows which file."""
 
     def __init__(self, line: int, problem: str) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from droprobust._messages import examples
+from droprobust._messages import InputError, examples
 from droprobust._set_files.text import read_text
 
 _REQUIRED = ("GeneID", "Symbol", "Synonyms", "dbXrefs")
@@ -50,7 +50,7 @@ def _read_table(path: Path) -> pd.DataFrame:
     text = read_text(path).lstrip().removeprefix("#")
     columns = text.partition("\n")[0].split("\t")
     if missing := [column for column in _REQUIRED if column not in columns]:
-        raise ValueError(
+        raise InputError(
             f"{path} is not an NCBI gene_info file: its first line lacks the tab-separated column(s) "
             f"{examples(missing)}. Use a file such as Homo_sapiens.gene_info.gz as NCBI publishes it."
         )
@@ -63,13 +63,13 @@ def _read_table(path: Path) -> pd.DataFrame:
         quoting=csv.QUOTE_NONE,
     )
     if table.empty:
-        raise ValueError(f"{path} lists no genes. Fetch it again.")
+        raise InputError(f"{path} lists no genes. Fetch it again.")
     if "tax_id" not in table:
         return table
     # A species' file also has a few rows for its subspecies.
     shares = table["tax_id"].value_counts(normalize=True)
     if shares.iloc[0] < 0.9:
-        raise ValueError(
+        raise InputError(
             f"{path} covers several species (tax_id {examples(shares.index)}), whose symbols clash. "
             "Use the file for one species, such as Homo_sapiens.gene_info.gz."
         )

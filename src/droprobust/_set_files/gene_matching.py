@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from droprobust._messages import examples, logger
+from droprobust._messages import InputError, examples, logger
 from droprobust._set_files.gene_info import read_gene_info
 from droprobust._set_files.gene_set_files import read_gmt
 
@@ -49,14 +49,14 @@ def match_gene_sets(
 ) -> MatchedSets:
     """Find each set's members among the genes labelled ``symbols``, whose ``var_names`` are ``names``."""
     if not 1 <= min_size <= max_size:
-        raise ValueError(f"Set sizes need 1 <= min_size <= max_size, got {min_size} and {max_size}.")
+        raise InputError(f"Set sizes need 1 <= min_size <= max_size, got {min_size} and {max_size}.")
     sources, targets = as_pairs(gene_sets)
     set_codes, set_names = _encode(sources)
     target_codes, target_labels = _encode(targets)
     if (set_codes < 0).any():
-        raise ValueError(f"{(set_codes < 0).sum()} gene(s) in gene_sets belong to a set with no name.")
+        raise InputError(f"{(set_codes < 0).sum()} gene(s) in gene_sets belong to a set with no name.")
     if not target_labels:
-        raise ValueError("gene_sets holds no genes.")
+        raise InputError("gene_sets holds no genes.")
 
     official = {} if gene_info is None else read_gene_info(gene_info)
     labels = [_label(symbol) for symbol in symbols]
@@ -89,7 +89,7 @@ def as_pairs(gene_sets: GeneSets) -> tuple[pd.Series, pd.Series]:
         gene_sets = read_gmt(gene_sets)
     if isinstance(gene_sets, pd.DataFrame):
         if any(list(gene_sets.columns).count(column) != 1 for column in ("source", "target")):
-            raise ValueError(
+            raise InputError(
                 "A gene_sets table needs one column 'source' (the set) and one 'target' (the gene), "
                 f"but has {examples(gene_sets.columns, 10) or 'none'}. Rename its columns."
             )
@@ -174,7 +174,7 @@ def _weights(
     """Average the weights of a gene that a set lists more than once, as under two of its aliases."""
     numbers = pd.to_numeric(weights, errors="coerce").to_numpy(float, na_value=np.nan)
     if not np.isfinite(numbers).all():
-        raise ValueError(
+        raise InputError(
             "The `weight` column must hold finite numbers, not "
             f"{examples(weights[~np.isfinite(numbers)], 3)}. Correct them, or drop the column to weigh all "
             "genes alike."
@@ -189,7 +189,7 @@ def _weights(
 def _within_limits(sizes: np.ndarray, min_size: int, max_size: int) -> np.ndarray:
     kept = np.flatnonzero((sizes >= min_size) & (sizes <= max_size))
     if not len(kept):
-        raise ValueError(
+        raise InputError(
             f"None of the {len(sizes)} gene sets has between min_size={min_size} and max_size={max_size} "
             f"tested genes: they have {sizes.min()} to {sizes.max()}. Widen the limits."
         )
@@ -204,7 +204,7 @@ def _check_overlap(
     if n_matched >= max(1, _MIN_OVERLAP * min(len(tested), len(members))) and not differ_in_case:
         return
     if not tested:
-        raise ValueError("No tested gene has a label to match with the gene sets. Check gene_symbols.")
+        raise InputError("No tested gene has a label to match with the gene sets. Check gene_symbols.")
     ours, theirs = _id_type(tested), _id_type(members)
     if differ_in_case:
         hint = (
@@ -219,7 +219,7 @@ def _check_overlap(
             if has_gene_info
             else "Name a var column of the same kind with gene_symbols, or give an NCBI gene_info file."
         )
-    raise ValueError(
+    raise InputError(
         f"Only {n_matched} of {len(tested)} tested genes are among the {len(members)} genes of the sets. "
         f"Tested genes: {examples(gene for gene in tested if gene not in members)}. "
         f"In the sets: {examples(gene for gene in members if gene not in tested)}. {hint}"

@@ -9,7 +9,7 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
-from droprobust._messages import examples, logger, unknown
+from droprobust._messages import InputError, examples, logger, unknown
 from droprobust._set_files.delimited import LineError, Row, split_rows
 from droprobust._set_files.gene_set_layouts import WEIGHT, Layout, has_sets_in_columns, to_sets
 from droprobust._set_files.text import read_text
@@ -68,24 +68,24 @@ def read_gmt(
     2  T cell   CD3E
     """
     if layout is not None and layout not in get_args(Layout):
-        raise ValueError(unknown("layout", layout, get_args(Layout)))
+        raise InputError(unknown("layout", layout, get_args(Layout)))
     path = Path(path).expanduser()
     text = read_text(path, encoding)
     if _OTHER_FORMAT.match(text):
-        raise ValueError(f"{path} is HTML, XML or JSON. Download the gene sets in GMT format instead.")
+        raise InputError(f"{path} is HTML, XML or JSON. Download the gene sets in GMT format instead.")
     suffixes = [suffix.lower() for suffix in path.suffixes]
     named = next((suffix for suffix in reversed(suffixes) if suffix in {".gmt", ".gmx"}), None)
     try:
         rows = split_rows(text)
         if named == ".gmx" or (layout is None and has_sets_in_columns(rows)):
-            raise ValueError(
+            raise InputError(
                 f"{path} is a GMX file, with a set in each column. Transpose it and save it as GMT."
             )
         net = _long_format(to_sets(rows, layout, named_gmt=named == ".gmt"))
     except LineError as error:
-        raise ValueError(f"{path}, {error}") from None
+        raise InputError(f"{path}, {error}") from None
     if net.empty:
-        raise ValueError(
+        raise InputError(
             f"{path} holds no gene sets. A line should be a name, a description and genes, separated by tabs "
             "and not spaces; or a name and one gene, separated by a tab, comma or semicolon."
         )

@@ -7,7 +7,7 @@ import unicodedata
 import zlib
 from pathlib import Path
 
-from droprobust._messages import warn
+from droprobust._messages import InputError, warn
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _BYTE_ORDER_MARKS = {
@@ -32,7 +32,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     """Read a plain or gzipped text file, with every line ending turned into a line feed."""
     text = _decode(_read_bytes(path), path, encoding)
     if "\0" in text:
-        raise ValueError(f"{path} holds binary data (zero bytes), not text. Save it as UTF-8 text.")
+        raise InputError(f"{path} holds binary data (zero bytes), not text. Save it as UTF-8 text.")
     for character in _INVISIBLE:
         text = text.replace(character, "")
     return unicodedata.normalize("NFC", _unify_line_endings(text.replace("\xa0", " ")))
@@ -44,10 +44,10 @@ def _read_bytes(path: Path) -> bytes:
         try:
             data = gzip.decompress(data)
         except (EOFError, OSError, zlib.error) as error:
-            raise ValueError(f"{path} is a damaged or incomplete gzip file. Fetch it again.") from error
+            raise InputError(f"{path} is a damaged or incomplete gzip file. Fetch it again.") from error
     for signature, kind in _BINARY_FORMATS.items():
         if data.startswith(signature):
-            raise ValueError(f"{path} is {kind}, not text. Unpack it, or save it as tab-separated text.")
+            raise InputError(f"{path} is {kind}, not text. Unpack it, or save it as tab-separated text.")
     return data
 
 
@@ -56,20 +56,20 @@ def _decode(data: bytes, path: Path, encoding: str | None) -> str:
     try:
         return data.decode(known or "utf-8")
     except LookupError:
-        raise ValueError(f"Unknown encoding {encoding!r}. Use a name such as 'utf-8' or 'cp1252'.") from None
+        raise InputError(f"Unknown encoding {encoding!r}. Use a name such as 'utf-8' or 'cp1252'.") from None
     except UnicodeDecodeError as error:
         line = _unify_line_endings(data[: error.start].decode(known or "utf-8", "replace")).count("\n") + 1
         problem = f"{path}, line {line}: byte 0x{data[error.start]:02x} is not valid {known or 'utf-8'}."
     remedy = "Save the file as UTF-8, or name its encoding, as in read_gmt(path, encoding='cp1250')."
     if known:
-        raise ValueError(f"{problem} {remedy}")
+        raise InputError(f"{problem} {remedy}")
     # Text in a code page hardly ever forms valid UTF-8 letters, so this file mixes encodings.
     if not data.decode("utf-8", "ignore").isascii():
-        raise ValueError(f"{problem} Other parts are, so the file may mix encodings. {remedy}")
+        raise InputError(f"{problem} Other parts are, so the file may mix encodings. {remedy}")
     try:
         text = data.decode("cp1252")
     except UnicodeDecodeError:
-        raise ValueError(f"{problem} {remedy}") from None
+        raise InputError(f"{problem} {remedy}") from None
     # Code pages agree on ASCII, and so on gene symbols: a wrong guess can only misspell a set's name.
     words = re.split(r"[\s,;]+", _unify_line_endings(text).split("\n")[line - 1])
     sample = next((word for word in words if not word.isascii()), " ")

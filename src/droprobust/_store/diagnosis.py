@@ -6,48 +6,32 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from droprobust._diagnosis.case import Case
 from droprobust._diagnosis.diagnose import Diagnosis
-from droprobust._diagnosis.subject import CHECKED, Audited
+from droprobust._diagnosis.findings import Findings
+from droprobust._diagnosis.searches import CHECKED, ERASE, Audited
 from droprobust._input.units import Units
-from droprobust._store.entries import numbered, split_sets
+from droprobust._store.entries import numbered
+from droprobust._store.findings import pack, packed, unpack, unpacked
 from droprobust._store.flips import StoredFlips
-from droprobust._store.slots import Slot
+from droprobust._store.migration import with_findings
+from droprobust._store.slots import Writes
 from droprobust._store.stored import Stored, plain
 
 
-def diagnosis_writes(
-    stored: Stored, donors: Units, seed: int, found: Diagnosis, suspects: pd.DataFrame, traits: pd.DataFrame
-) -> dict[Slot, Any]:
-    audits = [_audit_fields(stored, Units(), found.by_cells, CHECKED)]
-    if found.by_donors is not None:
-        audits.append(_audit_fields(stored, donors, found.by_donors, CHECKED[:1]))
-    params = {**found.facts, "seed": seed} | ({} if donors.drop_by is None else {"donor": donors.drop_by})
+def diagnosis_writes(stored: Stored, params: Mapping[str, int], case: Case, found: Diagnosis) -> Writes:
+    audits = [_audit_fields(stored, Units(), case.by_cells, CHECKED)]
+    if case.donors is not None and case.by_donors is not None:
+        audits.append(_audit_fields(stored, Units(*case.donors), case.by_donors, (ERASE,)))
     contents = {
-        "params": params,
+        "params": dict(params),
         "robustness": numbered(audits),
-        "genes": found.genes.assign(
-            gene=stored.tested[found.by_cells.genes], n_in_set=np.array([len(own) for own in found.sets], int)
-        ),
-        "sets": np.concatenate([np.zeros(0, np.int32), *found.sets]),
-        "twin": found.twin_needs,
-        "baselines": _savable(found.baselines),
-        "suspects": _savable(suspects),
-        "traits": _savable(traits),
+        "genes": stored.tested[case.genes],
+        "verdicts": pack(found.verdicts),
+        "findings": packed(found.findings),
     }
     return stored.with_part("diagnosis", contents)
-
-
-def _savable(table: pd.DataFrame) -> pd.DataFrame:
-    """Turn text into categories, since a column of it without rows cannot be written."""
-    text = [name for name, values in table.items() if values.dtype.kind not in "biuf"]
-    return table.assign(
-        **{
-            name: pd.Categorical(table[name], pd.Index(["", *table[name]], dtype=object).unique())
-            for name in text
-        }
-    )
 
 
 def _audit_fields(
@@ -72,40 +56,28 @@ class StoredDiagnosis:
 
     stored: Stored
 
-    @property
+    @cached_property
     def _fields(self) -> Mapping[str, Any]:
-        return self.stored.diagnosis
-
-    @cached_property
-    def settings(self) -> dict[str, Any]:
-        return plain(self._fields["params"]) | {"budget": self._audit(None).budget}
-
-    def _audit(self, drop_by: str | None) -> StoredFlips:
-        return StoredFlips.read(self.stored.with_audits_of_diagnosis(), drop_by)
-
-    @cached_property
-    def genes(self) -> pd.DataFrame:
-        """A row a significant gene that was audited. ``gene`` is its row of the fit's table."""
-        genes = self._fields["genes"].reset_index(drop=True)
-        if "worst_donor" not in genes:
-            return genes
-        levels = np.append(np.asarray(self._audit(self.settings["donor"]).units.levels), "")
-        return genes.assign(worst_donor=levels[genes["worst_donor"].to_numpy()])
-
-    @cached_property
-    def sets(self) -> list[np.ndarray]:
-        """Each gene's cells, as positions among the fitted."""
-        return split_sets(self._fields["sets"], self.genes["n_in_set"])
-
-    def cells_of_donor(self, name: str) -> np.ndarray:
-        _, levels, donor_of_cell = self._audit(self.settings["donor"]).units
-        return np.flatnonzero(np.asarray(levels)[donor_of_cell] == name)
+        fields = self.stored.diagnosis
+        return fields if "findings" in fields else with_findings(fields, self.stored.cell_in_group)
 
     @property
-    def twin_needs(self) -> Mapping[str, np.ndarray]:
-        return self._fields["twin"]
+    def seeds(self) -> dict[str, int]:
+        return plain(self._fields["params"])
 
-    def table(self, name: str) -> pd.DataFrame:
-        """Return ``baselines``, ``suspects`` or ``traits``."""
-        table = self._fields[name].reset_index(drop=True)
-        return table.astype({own: object for own, values in table.items() if values.dtype == "category"})
+    @property
+    def genes(self) -> np.ndarray:
+        """The audited genes' rows of the fit's table."""
+        return self._fields["genes"]
+
+    @cached_property
+    def verdicts(self) -> np.ndarray:
+        return unpack(self._fields["verdicts"])
+
+    @cached_property
+    def findings(self) -> Findings:
+        return unpacked(self._fields["findings"])
+
+    def cells_of_donor(self, column: str, donor: int) -> np.ndarray:
+        audit = StoredFlips.read(self.stored.with_audits_of_diagnosis(), column)
+        return np.flatnonzero(audit.units.unit_of_cell == donor)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from droprobust._input.units import Units
-from droprobust._store.slots import Slot
+from droprobust._messages import InputError
+from droprobust._store.slots import Writes
 from droprobust._store.stored import Stored, plain
 
 
@@ -45,13 +46,13 @@ class Entry:
             return entry
         others = ", ".join(f"`drop_by={other!r}`" for other in cls._entries(stored))
         units = "" if drop_by is None else f", drop_by={drop_by!r}"
-        raise ValueError(
+        raise InputError(
             f"Run `{cls.CALL}{units})` first: the key {stored.key!r} has no such results."
             + (f" It has them for {others}." if others else "")
         )
 
     @classmethod
-    def _writes(cls, stored: Stored, fields: Mapping[str, Any]) -> dict[Slot, Any]:
+    def _writes(cls, stored: Stored, fields: Mapping[str, Any]) -> Writes:
         """Return the record in which these results replace the step's for the same units."""
         entries = cls._entries(stored) | {fields["params"].get("drop_by"): fields}
         return stored.with_part(cls.STEP, numbered(entries.values()))

@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust._input.columns import annotations
+from droprobust._messages import InputError
 from droprobust._store import slots
 from droprobust._store.audits import cleared_by, is_audit
 from droprobust._store.record import check_new_key
@@ -56,7 +57,7 @@ def write_results(adata: AnnData, path: str | PathLike[str]) -> None:
     slots.check_target(adata, copy=True)
     path = Path(path).expanduser()
     if not stored_keys(adata):
-        raise ValueError("There are no results to write. Run `dr.tl.de_fit` first.")
+        raise InputError("There are no results to write. Run `dr.tl.de_fit` first.")
     if path.exists() and not _holds_results(path):
         raise FileExistsError(
             f"{path} exists and is not a file of results, so it is left alone. Choose another path."
@@ -92,13 +93,13 @@ def read_results(adata: AnnData, path: str | PathLike[str]) -> None:
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}.")
     if not _holds_results(path):
-        raise ValueError(
+        raise InputError(
             f"{path} is not a file that `dr.write_results` wrote. Open it with `anndata.read_h5ad`."
         )
     with slots.quietly():
         results = ad.read_h5ad(path)
     if list(results.obs_names) != list(adata.obs_names) or list(results.var_names) != list(adata.var_names):
-        raise ValueError(
+        raise InputError(
             f"The results in {path} are of other cells or genes. Pass the AnnData that they came from."
         )
     for key in _keys_of(results):

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
-from droprobust._input.columns import annotations, as_floats, as_labels, column, is_numeric
-from droprobust._input.source import Source
+from droprobust._input.columns import as_floats, as_labels, column, is_numeric
+from droprobust._input.data import Source
 
 FINGERPRINT_FIELDS = ("cells", "genes", "counts", "columns", "column_digests", "n_label_columns")
 
@@ -31,7 +30,7 @@ def take_fingerprint(
     source: Source, counts_digest: str, labelling: list[str], others: list[str]
 ) -> dict[str, Any]:
     """Digest the columns that label groups and samples as text, and the others as the model reads them."""
-    obs, names = annotations(source.adata, "obs"), [*labelling, *others]
+    obs, names = source.data.obs, [*labelling, *others]
     digests = [digest_column(column(obs, name), as_text=at < len(labelling)) for at, name in enumerate(names)]
     return {
         "cells": digest_names(source.adata.obs_names),
@@ -43,8 +42,7 @@ def take_fingerprint(
     }
 
 
-def changed_column(adata: AnnData, fingerprint: Mapping[str, Any]) -> str | None:
-    obs = annotations(adata, "obs")
+def changed_column(obs: pd.DataFrame, fingerprint: Mapping[str, Any]) -> str | None:
     for at, (name, digest) in enumerate(
         zip(fingerprint["columns"], fingerprint["column_digests"], strict=True)
     ):

@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from droprobust._dropping.audit import SIGNIFICANCE, Findings, UnitEffects, rebuild
-from droprobust._dropping.limits import find_limits
-from droprobust._dropping.outcomes import OUTCOMES, Goals
+from droprobust._dropping.audit import SIGNIFICANCE, AuditResult, UnitEffects
+from droprobust._dropping.outcomes import OUTCOMES, Goals, goals_for
 from droprobust._input.units import Units
-from droprobust._model.analysis import Analysis
 from droprobust._model.arrays import take
 from droprobust._store.entries import Entry, entry_fields, split_sets
-from droprobust._store.slots import Slot, n_flips_slot
+from droprobust._store.slots import Writes, n_flips_slot
 from droprobust._store.stored import Stored
 
 PER_GOAL = ("n_predicted", "n_verified", "value_after", "zero_group_after", "exact", "n_stored")
@@ -27,8 +25,8 @@ class StoredFlips(Entry):
 
     @classmethod
     def writes(
-        cls, stored: Stored, units: Units, params: Mapping[str, Any], goals: Goals, found: Findings
-    ) -> dict[Slot, Any]:
+        cls, stored: Stored, units: Units, params: Mapping[str, Any], goals: Goals, found: AuditResult
+    ) -> Writes:
         writes = cls._writes(stored, cls.fields(stored, units, params, goals, found))
         if units.drop_by is None:
             counted = any(list(OUTCOMES).index(name) in SIGNIFICANCE for name in params["outcomes"])
@@ -38,7 +36,7 @@ class StoredFlips(Entry):
 
     @classmethod
     def fields(
-        cls, stored: Stored, units: Units, params: Mapping[str, Any], goals: Goals, found: Findings
+        cls, stored: Stored, units: Units, params: Mapping[str, Any], goals: Goals, found: AuditResult
     ) -> dict[str, Any]:
         table = pd.DataFrame(
             {
@@ -63,10 +61,6 @@ class StoredFlips(Entry):
     def cutoff(self, side: int) -> float:
         """Return what a statistic had to fall below (−1), or rise above (1), to flip."""
         return self.stored.calls.cutoff_with_room(side) if self.reestimated else self.stored.cutoff
-
-    def reopen(self, genes: np.ndarray) -> Analysis:
-        """Make the fit ready for the refits that this audit made."""
-        return self.stored.reopen(self.units.unit_of_cell, genes, reestimate=self.reestimated)
 
     @property
     def outcomes(self) -> list[str]:
@@ -101,24 +95,15 @@ class StoredFlips(Entry):
     def goal(self, row: int) -> Goals:
         found = self.table.iloc[row]
         gene = np.searchsorted(self.stored.tested, [found["gene"]])
-        return self.stored.calls.goals(
-            [found["outcome"]], gene, self.settings["lfc_threshold"], room=self.reestimated
+        return goals_for(
+            self.stored.calls, [found["outcome"]], gene, self.settings["lfc_threshold"], room=self.reestimated
         )
 
-    def units_of(self, row: int) -> np.ndarray:
-        """Return a row's set, rebuilding it from the counts if only its recipe is stored."""
-        table = self.table
-        n = int(table["n"].iloc[row])
-        if table["n_stored"].iloc[row]:
-            start = int(table["n_stored"].iloc[:row].sum())
-            return self._fields["units"][start : start + n]
-        goal = self.goal(row)
-        analysis = self.reopen(goal.gene)
-        limits = find_limits(analysis, self.budget)
-        units, flips = rebuild(analysis, goal, n, self._fields["pivots"][row], limits, verified=self.verified)
-        if self.verified and not flips:
-            raise RuntimeError(
-                "Rounding on this machine gives another set, which does not flip. Run "
-                "`dr.tl.drop_robustness` again."
-            )
-        return units
+    def stored_set(self, row: int) -> np.ndarray | None:
+        """Return a row's units, or None if only their recipe is stored."""
+        n_stored = self._fields["table"]["n_stored"].to_numpy()
+        start = n_stored[:row].sum()
+        return self._fields["units"][start : start + n_stored[row]] if n_stored[row] else None
+
+    def pivots(self, row: int) -> np.ndarray:
+        return self._fields["pivots"][row]

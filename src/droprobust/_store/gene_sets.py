@@ -12,7 +12,7 @@ from droprobust._genesets.contest import Contest
 from droprobust._genesets.enrichment import SET_FDR, Standings
 from droprobust._input.units import Units
 from droprobust._store.entries import Entry, entry_fields, split_sets
-from droprobust._store.slots import Slot
+from droprobust._store.slots import Writes
 from droprobust._store.stored import Stored
 
 STATUS_NOTES = {
@@ -40,7 +40,7 @@ class StoredGeneSets(Entry):
         names: np.ndarray,
         budgets: Sequence[int],
         results: Mapping[str, tuple[Contest, SetAudit]],
-    ) -> dict[Slot, Any]:
+    ) -> Writes:
         sizes = next(iter(results.values()))[0].enrichment.collection.sizes
         tables = _by_budget(budgets, results) | _by_set(budgets[-1], results)
         return cls._writes(stored, entry_fields(units, params, names=names, sizes=sizes, **tables))

@@ -7,6 +7,8 @@ import unicodedata
 from collections.abc import Iterable
 from urllib.parse import quote
 
+from droprobust._messages import InputError
+
 # File systems allow 255, and we add suffixes.
 MAX_BYTES = 220
 WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
@@ -48,13 +50,13 @@ def as_keys(labels: Iterable[object], index_name: object = None) -> list[str]:
 def require_key(key: object, others: Iterable[str]) -> str:
     """Check the name of an analysis, which is to stand beside ``others``."""
     if not isinstance(key, str) or as_keys([key]) != [key] or len(key.encode(errors="replace")) > MAX_BYTES:
-        raise ValueError(
+        raise InputError(
             "`key_added` must be text that a file can use as a name: no slashes, no leading '.' or '__', "
             f"and at most {MAX_BYTES} bytes; not {key!r}."
         )
     for other in others:
         if other != key and _as_the_system_sees(other) == _as_the_system_sees(key):
-            raise ValueError(
+            raise InputError(
                 f"This system's files cannot tell `key_added={key!r}` from `uns[{other!r}]`. Choose another."
             )
     return key

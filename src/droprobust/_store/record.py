@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._input.request import Prepared, Reading
-from droprobust._store import glm, slots
+from droprobust._input.fit.run import Tested
+from droprobust._messages import InputError
+from droprobust._store import slots
 from droprobust._store.audits import cleared_by, is_audit
 from droprobust._store.fingerprint import FINGERPRINT_FIELDS, take_fingerprint
 from droprobust._store.keys import as_keys, require_key
 from droprobust._store.ranking import is_our_ranking, ranking_writes
-from droprobust._store.slots import Slot
+from droprobust._store.slots import Writes
 
 # Fields may be added within a version, if a record without them keeps its meaning.
 FORMAT_VERSION = 1
@@ -49,46 +50,45 @@ def check_new_key(adata: AnnData, key: object) -> None:
         (ranking, lambda value: left_over or is_our_ranking(value)),
     ):
         if name in adata.uns and not recognised(adata.uns[name]):
-            raise ValueError(
+            raise InputError(
                 f"`uns[{name!r}]` holds something other than a droprobust fit. Choose another `key_added`."
             )
 
 
-def fit_writes(key: str, reading: Reading, table: pd.DataFrame, model: Mapping[str, Any]) -> dict[Slot, Any]:
+def fit_writes(key: str, tested: Tested, warnings: Sequence[str]) -> Writes:
     """Lay out a new fit of any test, which clears all else under its key."""
-    params = {name: value for name, value in reading.params.items() if value is not None}
+    prepared, estimates, table = tested
+    source, params = prepared.source, {name: own for name, own in prepared.params.items() if own is not None}
+    if prepared.at:  # as text, since a column's name may not be a valid key
+        params["at"] = json.dumps(prepared.at)
+    model = {"cells": prepared.cells, "df": estimates.df, **estimates.fields}
+    if prepared.coefficients:
+        model["coefficient_names"] = np.array(prepared.coefficients, object)
+    if prepared.given_sizes is not None:
+        model["given_sizes"] = prepared.given_sizes
     record = {
         "format_version": FORMAT_VERSION,
         "params": params,
-        "fingerprint": take_fingerprint(
-            reading.source, reading.counts.digest, reading.labelling, reading.watched
-        ),
-        "model": {"cells": reading.cells, **model},
+        "fingerprint": take_fingerprint(source, prepared.counts.digest, prepared.labelling, prepared.watched),
+        "model": model,
         "de": table,
+        "warnings": "\n".join(warnings),
     }
-    cleared = cleared_by(reading.source.adata, key)
-    return {**cleared, ("uns", key): record, **ranking_writes(key, reading.source.adata, table, params)}
+    return {
+        **cleared_by(source.adata, key),
+        ("uns", key): record,
+        **ranking_writes(key, source.data.obs, table, params),
+        **_coefficient_writes(key, tested),
+    }
 
 
-def with_warnings(writes: dict[Slot, Any], key: str, messages: Sequence[str]) -> dict[Slot, Any]:
-    """Keep a new fit's warnings in its record, for the report. Each is a line."""
-    return {**writes, ("uns", key): {**writes["uns", key], "warnings": "\n".join(messages)}}
-
-
-def glm_writes(
-    key: str, prepared: Prepared, table: pd.DataFrame, beta: np.ndarray, df: float
-) -> dict[Slot, Any]:
-    """Lay out a GLM. ``beta`` holds the tested genes' coefficients in the user's units."""
-    reading, source = prepared.reading, prepared.reading.source
-    if prepared.at:  # as text, since a column's name may not be a valid key
-        reading = reading._replace(params=reading.params | {"at": json.dumps(prepared.at)})
-    writes = fit_writes(key, reading, table, {"df": df, **glm.model_fields(prepared, beta)})
-    if slots.can_save_columns(beta.shape[1]):
-        # The last row is for genes of `var` that `.raw` lacks.
-        coefficients = np.full((len(table) + 1, beta.shape[1]), np.nan)
-        coefficients[np.flatnonzero(table["status"] == "ok")] = beta
-        names = source.adata.var_names
-        writes[slots.coefficient_slot(key)] = pd.DataFrame(
-            coefficients[source.column_of_var], names.copy(), as_keys(prepared.coefficients, names.name)
-        )
-    return writes
+def _coefficient_writes(key: str, tested: Tested) -> Writes:
+    source, names = tested.prepared.source, tested.prepared.coefficients
+    if not names or not slots.can_save_columns(len(names)):
+        return {}
+    # The last row is for genes of `var` that `.raw` lacks.
+    coefficients = np.full((len(tested.table) + 1, len(names)), np.nan)
+    coefficients[np.flatnonzero(tested.table["status"] == "ok")] = tested.estimates.fields["coefficients"]
+    genes = source.adata.var_names
+    frame = pd.DataFrame(coefficients[source.column_of_var], genes.copy(), as_keys(names, genes.name))
+    return {slots.coefficient_slot(key): frame}

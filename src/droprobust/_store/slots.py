@@ -11,9 +11,11 @@ from anndata.abc import CSCDataset, CSRDataset
 
 from droprobust._input.columns import annotations
 from droprobust._input.parameters import flag
+from droprobust._messages import InputError
 
 Slot = tuple[str, str]  # an attribute of the AnnData, and a key in it
 
+Writes = dict[Slot, Any]  # None clears a slot
 INFLUENCES = ("influence_lfc", "influence_stat")
 # HDF5 cannot hold so many column names in one attribute. Above the range, anndata stores them otherwise.
 UNSAVABLE_WIDTHS = range(4001, 5001)
@@ -72,7 +74,7 @@ def check_target(adata: object, *, copy: bool) -> None:
             f"Expected an AnnData, not a {type(adata).__name__}. Load one with `anndata.read_h5ad`."
         )
     if not flag("copy", copy) and adata.is_view and adata.isbacked:
-        raise ValueError(
+        raise InputError(
             "A view of a backed AnnData cannot take results. Pass the whole object with `mask_obs` and "
             "`mask_var`, or load the view with `.to_memory()`."
         )
@@ -83,30 +85,18 @@ def commit(
 ) -> AnnData | None:
     """Write and clear slots in the AnnData, or in a copy that is returned. Writing None clears."""
     changes = {**dict.fromkeys(clears), **writes}
-    with all_or_nothing(adata, changes, copy=copy) as target, quietly():
-        _apply(target, changes)
-    return target if copy else None
-
-
-@contextmanager
-def all_or_nothing(adata: AnnData, touched: Iterable[Slot], *, copy: bool) -> Iterator[AnnData]:
-    """Give the AnnData to write to, or a copy, and restore the slots if anything goes wrong."""
     with quietly():
         target = _copy(adata) if copy else adata
-        before = {slot: _read(target, slot) for slot in touched}
-    try:
-        yield target
-    except BaseException:
-        with quietly():
-            _apply(
-                target,
-                {
-                    slot: old
-                    for slot, old in before.items()
-                    if old is not None or _read(target, slot) is not None
-                },
+        before = {slot: _read(target, slot) for slot in changes}
+        try:
+            _apply(target, changes)
+        except BaseException:
+            touched = (
+                slot for slot, old in before.items() if old is not None or _read(target, slot) is not None
             )
-        raise
+            _apply(target, {slot: before[slot] for slot in touched})
+            raise
+    return target if copy else None
 
 
 def _copy(adata: AnnData) -> AnnData:

@@ -10,28 +10,22 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._dropping.outcomes import Calls
-from droprobust._input.arguments import Request
-from droprobust._input.columns import annotations, column, positions
-from droprobust._input.counts import Counts, is_numeric_matrix, scan_counts
-from droprobust._input.source import Source
-from droprobust._input.units import Units, require_droppable, units_of
-from droprobust._messages import examples, warn
-from droprobust._model.analysis import Analysis
-from droprobust._model.interface import Refit
+from droprobust._input.columns import column, positions
+from droprobust._input.data import Data, Source
+from droprobust._input.units import Units, levels_of, require_droppable
+from droprobust._messages import InputError, examples, warn
+from droprobust._model.calls import Calls
 from droprobust._model.significance import Threshold, normal_scores
-from droprobust._model.values.block import VALUE_TESTS
+from droprobust._model.table import held_rows, threshold_of
 from droprobust._store.audits import StoredAudit
-from droprobust._store.de_table import de_table, held_rows, threshold_of
 from droprobust._store.fingerprint import changed_column, digest_names
-from droprobust._store.glm import StoredGlm
 from droprobust._store.record import FORMAT_VERSION, is_ours, is_whole
-from droprobust._store.slots import Slot
-from droprobust._store.values import StoredValues
+from droprobust._store.slots import Writes
 
 # After a key, this selects the audits that `diagnose` ran. No key can hold a slash.
 OF_DIAGNOSIS = "/diagnosis"
-DIAGNOSIS_FIELDS = {"params", "robustness", "genes", "baselines"}
+# Release 313eaae stored a table of genes in place of findings.
+DIAGNOSIS_LAYOUTS = ({"params", "robustness", "findings"}, {"params", "robustness", "genes", "baselines"})
 
 
 def in_memory(value: Any) -> Any:
@@ -56,59 +50,64 @@ def plain(params: Mapping[str, Any]) -> dict[str, Any]:
 class Stored:
     """One key's results in an AnnData, which may have changed since."""
 
-    adata: AnnData
+    data: Data
     key: str
     record: Mapping[str, Any]
     of_diagnosis: bool = False  # the diagnosis's own audits stand in for the user's
 
+    @property
+    def adata(self) -> AnnData:
+        return self.data.adata
+
     @classmethod
-    def read(cls, adata: AnnData, key: str) -> "Stored":
+    def read(cls, adata: AnnData, key: str, data: Data | None = None) -> "Stored":
+        """Pass the ``data`` of a step that has begun to read this AnnData."""
         if not isinstance(adata, AnnData):
             raise TypeError(
                 f"Expected an AnnData, not a {type(adata).__name__}. Without `copy=True`, `dr.tl` functions "
                 "return None."
             )
         if isinstance(key, str) and key.endswith(OF_DIAGNOSIS):
-            return cls.read(adata, key.removesuffix(OF_DIAGNOSIS)).with_audits_of_diagnosis()
+            return cls.read(adata, key.removesuffix(OF_DIAGNOSIS), data).with_audits_of_diagnosis()
         if (audit := StoredAudit.find(adata, key)) is not None and key not in audit.keys:
             if len(audit.keys) == 1:
-                return cls.read(adata, audit.keys[0])
-            raise ValueError(
+                return cls.read(adata, audit.keys[0], data)
+            raise InputError(
                 f"The audit {key!r} has {len(audit.keys):,} comparisons, and this takes one. Pass its `key`, "
                 f"such as {examples(audit.keys, 3)}; `dr.get.comparisons_df` lists them."
             )
         if not is_ours(adata.uns.get(key)):
             others = f" There are fits under {examples(stored_keys(adata))}." if stored_keys(adata) else ""
-            raise ValueError(f"There is no fit under the key {key!r}. Run `dr.tl.de_fit` first.{others}")
+            raise InputError(f"There is no fit under the key {key!r}. Run `dr.tl.de_fit` first.{others}")
         version = adata.uns[key]["format_version"]
         if version != FORMAT_VERSION:
-            raise ValueError(
+            raise InputError(
                 f"`uns[{key!r}]` has format_version {version}, and this release reads {FORMAT_VERSION}. "
                 "Upgrade droprobust, or run `dr.tl.de_fit` again."
             )
         if not is_whole(adata.uns[key]):
-            raise ValueError(
+            raise InputError(
                 f"`uns[{key!r}]` holds only part of a fit, as `anndata.concat` leaves when it merges `uns`. "
                 "Results do not carry over to joined data: run `dr.tl.de_fit` again."
             )
-        return cls(adata, key, in_memory(adata.uns[key]))
+        return cls(data or Data(adata), key, in_memory(adata.uns[key]))
 
     @property
     def is_diagnosed(self) -> bool:
-        return set(self.record.get("diagnosis", ())) >= DIAGNOSIS_FIELDS
+        return any(fields <= set(self.record.get("diagnosis", ())) for fields in DIAGNOSIS_LAYOUTS)
 
     @property
     def diagnosis(self) -> Mapping[str, Any]:
         if not self.is_diagnosed:
-            raise ValueError(f"Run `dr.tl.diagnose(adata)` first: the key {self.key!r} has no verdicts.")
+            raise InputError(f"Run `dr.tl.diagnose(adata)` first: the key {self.key!r} has no verdicts.")
         return self.record["diagnosis"]
 
     def with_audits_of_diagnosis(self) -> "Stored":
-        return Stored(self.adata, self.key, {**self.record, "robustness": self.diagnosis["robustness"]}, True)
+        return Stored(self.data, self.key, {**self.record, "robustness": self.diagnosis["robustness"]}, True)
 
-    def with_part(self, step: str, contents: Mapping[str, Any]) -> dict[Slot, Any]:
+    def with_part(self, step: str, contents: Mapping[str, Any]) -> Writes:
         if self.of_diagnosis:
-            raise ValueError(f"A diagnosis's audits can only be read. Pass `key={self.key!r}`.")
+            raise InputError(f"A diagnosis's audits can only be read. Pass `key={self.key!r}`.")
         return {("uns", self.key): {**self.record, step: contents}}
 
     @property
@@ -126,7 +125,7 @@ class Stored:
 
     @cached_property
     def source(self) -> Source:
-        return Source(self.adata, self.params.get("layer"), bool(self.params.get("use_raw", False)))
+        return self.data.source_in(self.params)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -177,11 +176,6 @@ class Stored:
         stat = self.de["stat"].to_numpy()[self.tested]
         return normal_scores(stat, self.de["df"].to_numpy()[self.tested]) if "df" in self.de else stat
 
-    def table_of(self, fit: Refit) -> pd.DataFrame:
-        """Tabulate a refit of all tested genes, with the adjustment redone."""
-        status = np.array(self.de["status"], object)
-        return de_table(self.de.index, status, fit, self.fit.columns(fit), self.threshold, held_rows(self.de))
-
     @cached_property
     def calls(self) -> Calls:
         log2fc, mean = (self.de[name].to_numpy()[self.tested] for name in ("log2fc", "mean_count"))
@@ -199,22 +193,22 @@ class Stored:
         found = positions(self.de.index, genes, "var")
         untested = self.de["status"].iloc[np.setdiff1d(found, self.tested)]
         if len(untested):
-            raise ValueError(
+            raise InputError(
                 f"{examples(untested.index)}: not tested (status {untested.iloc[0]!r}). Choose genes whose "
                 "status in `dr.get.de_df` is 'ok', or fit again with another `min_cells` or `mask_var`."
             )
         if not len(found):
-            raise ValueError("`genes` is empty. Name at least one gene, or pass None for all.")
+            raise InputError("`genes` is empty. Name at least one gene, or pass None for all.")
         return np.searchsorted(self.tested, found)
 
     @cached_property
     def obs(self) -> pd.DataFrame:
         """The fitted cells' annotation."""
         self.require_same_cells()
-        return annotations(self.adata, "obs").iloc[self.cells]
+        return self.data.obs.iloc[self.cells]
 
     def units(self, drop_by: str | None) -> Units:
-        units = Units() if drop_by is None else units_of(column(self.obs, drop_by), drop_by)
+        units = Units() if drop_by is None else Units(drop_by, *levels_of(column(self.obs, drop_by), drop_by))
         require_droppable(units, self.cell_in_group, self.params["groupby"])
         return units
 
@@ -231,7 +225,7 @@ class Stored:
         return names[found]
 
     def require_same_cells(self) -> None:
-        self._require(
+        self.require(
             digest_names(self.adata.obs_names) == self.record["fingerprint"]["cells"], "The cells have"
         )
 
@@ -239,61 +233,14 @@ class Stored:
         """Check all but the counts, which only a pass over them can."""
         fingerprint = self.record["fingerprint"]
         self.require_same_cells()
-        self._require(self.adata.raw is not None or not self.source.use_raw, "`adata.raw` has")
-        self._require(digest_names(self.source.var_names) == fingerprint["genes"], "The genes have")
-        changed = changed_column(self.adata, fingerprint)
-        self._require(changed is None, f"`obs[{changed!r}]` has")
+        self.require(self.adata.raw is not None or not self.source.use_raw, "`adata.raw` has")
+        self.require(digest_names(self.source.var_names) == fingerprint["genes"], "The genes have")
+        changed = changed_column(self.data.obs, fingerprint)
+        self.require(changed is None, f"`obs[{changed!r}]` has")
 
-    def _require(self, unchanged: bool, what: str) -> None:
+    def require(self, unchanged: bool, what: str) -> None:
         if not unchanged:
-            raise ValueError(
+            raise InputError(
                 f"{what} changed since the fit under the key {self.key!r}, and this step needs the input as "
                 "it was. Use the AnnData that was fitted, or run `dr.tl.de_fit` again."
             )
-
-    @cached_property
-    def fit(self) -> StoredGlm | StoredValues:
-        """What is particular to the test."""
-        if self.params["test"] in VALUE_TESTS:
-            return StoredValues(self.params, self.record["model"])
-        return StoredGlm(self.params, self.record["model"], self.de.iloc[self.tested])
-
-    def counts(self, genes: np.ndarray | None = None) -> Counts:
-        """Check that the input is as it was, and read it: all of it, or ``genes`` among the tested."""
-        self.require_unchanged()
-        matrix, layer = self.source.matrix, self.source.layer
-        what = (
-            "The counts have"
-            if layer is None or matrix is not None
-            else f"The counts in layer {layer!r} have"
-        )
-        self._require(is_numeric_matrix(matrix), what)
-        kept = None if genes is None else np.isin(np.arange(len(self.de)), self.tested[genes])
-        counts = scan_counts(matrix, self.cells, kept)
-        self._require(counts.digest == self.record["fingerprint"]["counts"], what)
-        return counts
-
-    def reopen(
-        self,
-        unit_of_cell: np.ndarray | None = None,
-        genes: np.ndarray | None = None,
-        *,
-        reestimate: bool = False,
-    ) -> Analysis:
-        """Make the fit ready for refits, by default of cells. With ``genes``, only those may be visited."""
-        units = np.arange(len(self.cells)) if unit_of_cell is None else unit_of_cell
-        return self.fit.test.analysis(self.counts(genes).blocks, self.tested, units, reestimate=reestimate)
-
-    def request_again(self, keep: np.ndarray) -> Request:
-        """Return the arguments that fit anew, on the fitted cells that ``keep`` marks."""
-        params, n_obs = self.params, self.adata.n_obs
-        assert isinstance(self.fit, StoredGlm)
-        return Request(
-            **{name: params[name] for name in ("groupby", "group", "test", "fdr")},
-            **self.source.arguments,
-            **self.fit.arguments_again(self.cells, keep, n_obs, self.de),
-            reference=None if params["against_rest"] else params["reference"],
-            mask_obs=np.isin(np.arange(n_obs), self.cells[keep]),
-            mask_var=(self.de["status"] != "masked").to_numpy(),
-            min_cells=0,
-        )

@@ -15,8 +15,8 @@ import pandas as pd
 
 import droprobust as dr
 from droprobust._input.columns import column, is_numeric
-from droprobust._input.source import Source
-from droprobust._messages import by_comparison, logger, noting_warnings, warn
+from droprobust._input.data import Data
+from droprobust._messages import InputError, by_comparison, logger, noting_warnings, warn
 from droprobust.cli._flags import (
     BUNDLED_SETS,
     FIT_FLAGS,
@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _report("interrupted")
         return 130
     except Exception as error:
-        expected = isinstance(error, ValueError | OSError | MemoryError) and str(error)
+        expected = isinstance(error, InputError | OSError | MemoryError) and str(error)
         _report(f"error: {error}" if expected else f"error: {type(error).__name__}: {error}")
         return 1
     return 0
@@ -108,7 +108,7 @@ def _read(path: Path, options: Options, stack: ExitStack) -> ad.AnnData:
         root = zarr.open_group(path, mode="r") if path.is_dir() else stack.enter_context(h5py.File(path, "r"))
         obs, var = (ad.io.read_elem(root[name]) for name in ("obs", "var"))
     except Exception as error:
-        raise ValueError(f"Cannot read {path} as an AnnData in .h5ad or .zarr format: {error}") from error
+        raise InputError(f"Cannot read {path} as an AnnData in .h5ad or .zarr format: {error}") from error
 
     chosen = (
         "raw/X" if options.get("use_raw") else f"layers/{options['layer']}" if "layer" in options else "X"
@@ -152,7 +152,7 @@ def _analyse(adata: ad.AnnData, gene_sets: pd.DataFrame | None, options: Options
         dr.tl.audit(adata, by=options.get("by"), donor=donor, **arguments)
     else:
         if "gene_symbols" in options:
-            source = Source(adata, use_raw=options.get("use_raw", False)).checked()
+            source = Data(adata).source(use_raw=options.get("use_raw", False)).checked()
             column(source.var, options["gene_symbols"], "var")
         dr.tl.de_fit(adata, **arguments)
         logger.info("Giving each significant gene a verdict.")
@@ -174,8 +174,8 @@ def _naming(title: str | None) -> Iterator[None]:
     try:
         with noting_warnings(hold=True) as noted:
             yield
-    except ValueError as error:
-        raise ValueError(f"In {title}: {error}") from error
+    except InputError as error:
+        raise InputError(f"In {title}: {error}") from error
     for message in by_comparison((title, message) for message in noted):
         warn(message)
 

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import droprobust as dr
+from droprobust._adopt.scanpy.match import SCANPY_KEY
 from droprobust._dropping.outcomes import OUTCOMES, PAIRS, select_outcomes
 from droprobust._genesets.audit import ENRICHMENTS, METHODS
 from droprobust._genesets.contest import DIRECTIONS
 from droprobust._input import parameters
-from droprobust._input.arguments import ALL_TESTS
-from droprobust._input.audit_plan import SCANPY_KEY
+from droprobust._messages import InputError
+from droprobust._model.registry import TESTS
 
 Options = dict[str, Any]
 
@@ -51,7 +52,7 @@ FIT_FLAGS = {
     "min_cells": _flag("N", "test genes seen in this many cells", type=int),
     "size_factors": _flag("COLUMN", "normed_sum, tested_sum, median_ratio, or an obs column"),
     "pseudocount": _flag("X", "the count of one made-up cell in each group", type=float),
-    "test": _flag("TEST", ", ".join(ALL_TESTS), choices=list(ALL_TESTS)),
+    "test": _flag("TEST", ", ".join(TESTS), choices=list(TESTS)),
     "tie_correct": _flag(None, "correct Wilcoxon's variance for ties", action="store_true"),
     "fdr": _flag("X", "the Benjamini-Hochberg level", type=float),
     "lfc_null": _flag("X", "test whether the size of log2 fold change exceeds this", type=float),
@@ -158,7 +159,7 @@ def check_options(options: Options) -> None:
     if "threads" in options:
         parameters.whole_number("--threads", options["threads"], 1)
     if not all("=" in pair for pair in options.get("at", ())):
-        raise ValueError("--at takes pairs such as genotype=KO.")
+        raise InputError("--at takes pairs such as genotype=KO.")
     if "max_fraction" in options:
         parameters.number("--max-fraction", options["max_fraction"], 0, 1, open_ends=True)
     if "lfc_threshold" in options:
@@ -166,7 +167,7 @@ def check_options(options: Options) -> None:
     for name in given(options, SET_FLAGS):
         flag = f"--{name.replace('_', '-')}"
         if "gene_sets" not in options:
-            raise ValueError(f"{flag} needs --gene-sets.")
+            raise InputError(f"{flag} needs --gene-sets.")
         if SET_FLAGS[name].get("type") is int:
             parameters.whole_number(flag, min(options["k"]) if name == "k" else options[name], 1)
     for path in input_paths(options):

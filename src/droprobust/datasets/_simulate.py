@@ -7,6 +7,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse, special
 
+from droprobust._messages import InputError
+
 _CONDITIONS = ("control", "treated")
 _N_DONORS = 8
 _N_SAMPLES = _N_DONORS * len(_CONDITIONS)
@@ -65,7 +67,7 @@ def _check_count(name: str, value: object, minimum: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
     if value < minimum:
-        raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+        raise InputError(f"{name} must be at least {minimum}, got {value}.")
 
 
 def _draw_cells(n_cells: int, rng: np.random.Generator) -> pd.DataFrame:

@@ -2,6 +2,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from droprobust._diagnosis.checks.across_donors import AcrossDonors
+from droprobust._diagnosis.checks.fragility import Fragility
+from droprobust._diagnosis.checks.shuffles import Shuffles
+from droprobust._diagnosis.searches import ERASE, HALVE
 from droprobust._store.diagnosis import StoredDiagnosis
 from droprobust._store.stored import Stored
 from droprobust.get._comparisons import stacked
@@ -41,13 +45,12 @@ def baselines_of(stored: Stored) -> pd.DataFrame:
     diagnosis = StoredDiagnosis(stored)
     rows = [
         (f"erased by {row.dropped}", row.n_erased, row.share_twin)
-        for row in diagnosis.table("baselines").itertuples()
+        for row in diagnosis.findings[Fragility].shares.itertuples()
     ]
-    facts = diagnosis.settings
-    if "n_across_donors" in facts:
-        rows.append(("significant across donors", facts["n_across_donors"], np.nan))
-    if facts.get("n_shuffled"):
-        rows.append(("significant with shuffled labels", round(np.median(facts["n_shuffled"])), np.nan))
+    if (across := diagnosis.findings.get(AcrossDonors)) is not None:
+        rows.append(("significant across donors", across.n_significant, np.nan))
+    if (shuffles := diagnosis.findings.get(Shuffles)) is not None and shuffles.median is not None:
+        rows.append(("significant with shuffled labels", shuffles.median, np.nan))
     table = pd.DataFrame(rows, columns=["check", "n_genes", "share_twin"])
     table.insert(2, "share", table["n_genes"] / (len(diagnosis.genes) or np.nan))
     return tidy(table)
@@ -76,6 +79,7 @@ def twin_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
     >>> dr.get.twin_df(adata)["outcome"].unique().tolist()
     ['erase_significance', 'halve_effect']
     """
-    needs = StoredDiagnosis(Stored.read(adata, key)).twin_needs
-    rows = [(outcome, n) for outcome in sorted(needs) for n in needs[outcome] if not np.isnan(n)]
+    found = StoredDiagnosis(Stored.read(adata, key)).findings[Fragility]
+    needs = {ERASE: found.twin_n_erase, HALVE: found.twin_n_halve}
+    rows = [(outcome, n) for outcome in needs for n in needs[outcome] if not np.isnan(n)]
     return tidy(pd.DataFrame(rows, columns=["outcome", "n_verified"]).astype({"n_verified": float}))

@@ -5,6 +5,8 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust._input.columns import annotations
+from droprobust._messages import InputError
+from droprobust._reopen.fit import reopen
 from droprobust._store.flips import StoredFlips
 from droprobust._store.slots import n_flips_slot
 from droprobust._store.stored import Stored
@@ -69,13 +71,14 @@ def cells_df(
 
 def _gene_columns(stored: Stored, gene: str | int) -> dict[str, np.ndarray]:
     if not np.isscalar(gene):
-        raise ValueError("Name one gene. For many, use `dr.tl.influence`.")
+        raise InputError("Name one gene. For many, use `dr.tl.influence`.")
     tested = stored.among_tested(gene)
-    analysis = stored.reopen(genes=tested)
+    test = reopen(stored, tested)
+    analysis = test.analysis()
     of_lfc, of_stat = analysis.gather(methodcaller("influences"), tested)
     return {
         "count": analysis.counts_of(tested)[0],
-        "size_factor": stored.fit.cell_sizes,
+        "size_factor": test.cell_sizes,
         "influence_lfc": of_lfc[0],
         "influence_stat": of_stat[0],
     }

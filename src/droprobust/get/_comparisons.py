@@ -5,8 +5,8 @@ from collections.abc import Callable
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._diagnosis.verdicts import VERDICTS
-from droprobust._input.plan import title_of
+from droprobust._diagnosis.catalogue import OF_AUDITED_GENES
+from droprobust._input.planning.comparisons import title_of
 from droprobust._store.audits import StoredAudit
 from droprobust._store.diagnosis import StoredDiagnosis
 from droprobust._store.stored import Stored
@@ -40,7 +40,7 @@ def comparisons_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
     audit, rows = as_audit(adata, key), []
     for title, own in zip(audit.titles, audit.keys, strict=True):
         stored = Stored.read(adata, own)
-        counts, labels = StoredDiagnosis(stored).genes["verdict"].value_counts(), stored.cell_labels
+        verdicts, labels = StoredDiagnosis(stored).verdicts, stored.cell_labels
         rows.append(
             {
                 "title": title,
@@ -49,7 +49,7 @@ def comparisons_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
                     f"n_{side}": int((labels == stored.params[side]).sum()) for side in ("group", "reference")
                 },
                 "n_significant": int(stored.de["significant"].sum()),
-                **{verdict: int(counts.get(verdict, 0)) for verdict in VERDICTS},
+                **{verdict.name: int((verdicts == verdict.name).sum()) for verdict in OF_AUDITED_GENES},
             }
         )
     return tidy(pd.DataFrame(rows, pd.Index(audit.names, dtype=object, name="comparison")))

@@ -12,6 +12,7 @@ from droprobust._input.columns import (
     typed_columns,
 )
 from droprobust._input.parameters import names
+from droprobust._messages import InputError
 from droprobust._store.stored import Stored
 
 
@@ -52,7 +53,7 @@ def describe_cells(
     chosen = positions(adata.obs_names, cells, "obs")
     inside = np.isin(stored.cells, chosen)
     if inside.sum() < len(chosen) or inside.all() or not inside.any():
-        raise ValueError(f"`cells` must be some, and not all, of the cells in the fit under the key {key!r}.")
+        raise InputError(f"`cells` must be some, and not all, of the cells in the fit under the key {key!r}.")
     obs = stored.obs
     chosen_columns = descriptive_columns(obs) if columns is None else names("columns", columns)
     return shared_traits(typed_columns(obs, chosen_columns), inside)

@@ -7,8 +7,10 @@ from anndata import AnnData
 
 from droprobust._dropping.fidelity import compare_by_size
 from droprobust._dropping.limits import budget_of
-from droprobust._dropping.outcomes import OUTCOMES, select_outcomes
+from droprobust._dropping.outcomes import OUTCOMES, goals_for, select_outcomes
 from droprobust._input import parameters
+from droprobust._messages import InputError
+from droprobust._reopen.fit import reopen
 from droprobust._store.flips import StoredFlips
 from droprobust._store.stored import Stored
 from droprobust.get._summary import FRACTIONS
@@ -74,8 +76,8 @@ def fidelity_df(
     stored = Stored.read(adata, key)
     audit = StoredFlips.find(stored, drop_by)
     threshold = DEFAULT_LFC_THRESHOLD if audit is None else audit.settings["lfc_threshold"]
-    goals = stored.calls.goals(select_outcomes(outcome), np.sort(stored.among_tested(genes)), threshold)
-    analysis = stored.reopen(stored.units(drop_by).unit_of_cell)
+    goals = goals_for(stored.calls, select_outcomes(outcome), np.sort(stored.among_tested(genes)), threshold)
+    analysis = reopen(stored).analysis(stored.units(drop_by).unit_of_cell)
     sizes = _sizes(n_dropped, analysis.n_units)
     found = compare_by_size(analysis, goals, sizes)
     position = np.repeat(stored.tested[goals.gene], len(sizes))
@@ -97,5 +99,5 @@ def _sizes(n_dropped: int | Iterable[int] | None, n_units: int) -> list[int]:
     asked = n_dropped if isinstance(n_dropped, Iterable) else [n_dropped]
     sizes = sorted({parameters.whole_number("n_dropped", size, 1) for size in asked})
     if not sizes or sizes[-1] >= n_units:
-        raise ValueError(f"`n_dropped` must hold at least one count, each below {n_units:,}; not {sizes}.")
+        raise InputError(f"`n_dropped` must hold at least one count, each below {n_units:,}; not {sizes}.")
     return sizes

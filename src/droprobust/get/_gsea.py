@@ -3,7 +3,7 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust._input.parameters import choice
-from droprobust._messages import unknown
+from droprobust._messages import InputError, unknown
 from droprobust._store.gene_sets import STATUS_NOTES, StoredGeneSets
 from droprobust._store.stored import Stored
 from droprobust.get._tables import tidy
@@ -12,11 +12,11 @@ from droprobust.get._tables import tidy
 def _require_ranking(table: pd.DataFrame, direction: str) -> None:
     own = table[table["direction"] == direction]
     if own.empty:
-        raise ValueError(
+        raise InputError(
             unknown("direction, or one that was not searched:", direction, table["direction"].unique())
         )
     if own["status"].iloc[0] == "no_targets":
-        raise ValueError(f"Direction {direction!r}: {STATUS_NOTES['no_targets']}.")
+        raise InputError(f"Direction {direction!r}: {STATUS_NOTES['no_targets']}.")
 
 
 def search_row(entry: StoredGeneSets, direction: str, k: int) -> int:
@@ -24,7 +24,7 @@ def search_row(entry: StoredGeneSets, direction: str, k: int) -> int:
     _require_ranking(table, direction)
     rows = np.flatnonzero((table["direction"] == direction) & (table["k"] == k))
     if not len(rows):
-        raise ValueError(
+        raise InputError(
             f"k={k!r} was not searched. Choose from {table['k'].unique().tolist()}, or search again with it."
         )
     return int(rows[0])
@@ -274,15 +274,15 @@ def gsea_set_cells(
     top = table[table["direction"] == direction]
     rows = top.index[top["gene_set"] == gene_set]
     if rows.empty:
-        raise ValueError(unknown("top gene set", gene_set, top["gene_set"]))
+        raise InputError(unknown("top gene set", gene_set, top["gene_set"]))
     units = entry.top_set_units(erasing=erasing)[rows[0]]
     if erasing and np.isnan(table["n_erase"][rows[0]]):
-        raise ValueError(
+        raise InputError(
             f"{gene_set!r} is not significant, or an earlier release searched it, so there is nothing to "
             "erase."
         )
     if not len(units):
-        raise ValueError(
+        raise InputError(
             f"No flip found for {gene_set!r} within k={entry.searches['k'].max()}. To look further, raise "
             "`k`."
         )

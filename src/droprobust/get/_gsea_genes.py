@@ -4,6 +4,7 @@ from anndata import AnnData
 
 from droprobust._genesets.contest import DIRECTIONS
 from droprobust._genesets.genes import shifts_without
+from droprobust._reopen.fit import reopen
 from droprobust._store.gene_sets import StoredGeneSets
 from droprobust._store.stored import Stored
 from droprobust.get._gsea import search_row
@@ -54,7 +55,7 @@ def gsea_genes_df(
     stored = Stored.read(adata, key)
     entry = StoredGeneSets.read(stored, drop_by)
     units = entry.search_units[search_row(entry, direction, k)]
-    analysis, genes = stored.reopen(entry.units.unit_of_cell), stored.de.iloc[stored.tested]
+    analysis, genes = reopen(stored).analysis(entry.units.unit_of_cell), stored.de.iloc[stored.tested]
     fitted, min_lfc = np.column_stack([genes["log2fc"], stored.evidence]), entry.settings["min_lfc"]
     columns = shifts_without(analysis, fitted, units, stored.threshold, DIRECTIONS[direction], min_lfc)
     return tidy(pd.DataFrame(columns, genes.index.rename("gene")))

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._dropping.outcomes import direction_of, select_outcomes
+from droprobust._dropping.outcomes import select_outcomes
 from droprobust._input.parameters import names
-from droprobust._messages import examples
+from droprobust._messages import InputError, examples
+from droprobust._model.calls import direction_of
+from droprobust._reopen.sets import set_of
 from droprobust._store.flips import StoredFlips
 from droprobust._store.stored import Stored
 from droprobust.get._tables import tidy
@@ -17,7 +19,7 @@ def _rows_of(entry: StoredFlips, outcome: str | Iterable[str] | None) -> np.ndar
     wanted = audited if outcome is None else names("outcome", outcome)
     for name in wanted:
         if not set(select_outcomes(name)) & set(audited):
-            raise ValueError(
+            raise InputError(
                 f"The outcome {name!r} was not audited, only {examples(audited, len(audited))}. "
                 "Run `dr.tl.drop_robustness` again with it among the `outcomes`."
             )
@@ -27,7 +29,7 @@ def _rows_of(entry: StoredFlips, outcome: str | Iterable[str] | None) -> np.ndar
 def row_of(entry: StoredFlips, gene: str | int, outcome: str) -> int:
     """Find one gene's row for one outcome, or for the one of a pair that applies."""
     if not np.isscalar(gene) or not isinstance(outcome, str):
-        raise ValueError("Name one gene and one outcome, and call again for each other.")
+        raise InputError("Name one gene and one outcome, and call again for each other.")
     table, stored = entry.table, entry.stored
     own = table["gene"].to_numpy() == stored.tested[stored.among_tested(gene)[0]]
     rows = np.flatnonzero(own & _rows_of(entry, outcome))
@@ -37,7 +39,7 @@ def row_of(entry: StoredFlips, gene: str | int, outcome: str) -> int:
             if own.any()
             else "Or the gene was not audited."
         )
-        raise ValueError(f"The outcome {outcome!r} does not apply to {gene!r}. {others}")
+        raise InputError(f"The outcome {outcome!r} does not apply to {gene!r}. {others}")
     return int(rows[0])
 
 
@@ -160,11 +162,11 @@ def cells_to_drop(
     entry = StoredFlips.read(Stored.read(adata, key), drop_by)
     row = row_of(entry, gene, outcome)
     if np.isinf(entry.table["n"].iloc[row]):
-        raise ValueError(
+        raise InputError(
             f"No flip found for {outcome!r} of {gene!r} with up to {entry.budget} dropped. "
             "To look further, raise `max_fraction` in `dr.tl.drop_robustness`."
         )
-    return entry.cells_of(entry.units_of(row), as_positions=as_positions)
+    return entry.cells_of(set_of(entry, row), as_positions=as_positions)
 
 
 def donor_df(adata: AnnData, drop_by: str, *, key: str = "dr") -> pd.DataFrame:
@@ -205,7 +207,7 @@ def donor_df(adata: AnnData, drop_by: str, *, key: str = "dr") -> pd.DataFrame:
     """
     stored = Stored.read(adata, key)
     if drop_by is None:
-        raise ValueError("`drop_by` must name the `obs` column that `dr.tl.drop_robustness` dropped by.")
+        raise InputError("`drop_by` must name the `obs` column that `dr.tl.drop_robustness` dropped by.")
     entry = StoredFlips.read(stored, drop_by)
     (audited, effects), levels = entry.unit_effects, np.asarray(entry.units.levels)
     position = np.repeat(audited, len(levels))

@@ -3,6 +3,10 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from droprobust._diagnosis.checks.across_donors import AcrossDonors
+from droprobust._diagnosis.checks.donors import Donors
+from droprobust._diagnosis.checks.few_cells import FewCells
+from droprobust._diagnosis.checks.shuffles import Shuffles
 from droprobust._store.diagnosis import StoredDiagnosis
 from droprobust._store.flips import StoredFlips
 from droprobust._store.gene_sets import StoredGeneSets
@@ -44,6 +48,27 @@ def settings(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> 
         "n_rows": stored.n_rows,
         "stat_cutoff": stored.cutoff,
         "pval_cutoff": float(stored.threshold.pvalues(np.array(stored.cutoff))),
-        **({"diagnosis": StoredDiagnosis(stored).settings} if stored.is_diagnosed else {}),
+        **({"diagnosis": _of_diagnosis(StoredDiagnosis(stored))} if stored.is_diagnosed else {}),
         **{entry.STEP: entry.settings for entry in entries if entry is not None},
     }
+
+
+def _of_diagnosis(diagnosis: StoredDiagnosis) -> dict[str, Any]:
+    findings, few = diagnosis.findings, diagnosis.findings[FewCells]
+    own: dict[str, Any] = {
+        **diagnosis.seeds,
+        "has_counts": few.has_counts,
+        "has_twin": few.has_twin,
+        "budget": few.budget,
+    }
+    if (donors := findings.get(Donors)) is not None:
+        own |= {
+            "donor": donors.column,
+            "n_donors_reference": donors.n_reference,
+            "n_donors_group": donors.n_group,
+        }
+    if (across := findings.get(AcrossDonors)) is not None:
+        own |= {"n_across_donors": across.n_significant, "paired": across.paired}
+    if (shuffles := findings.get(Shuffles)) is not None:
+        own["n_shuffled"] = shuffles.n_significant.tolist()
+    return own

@@ -6,6 +6,7 @@ from anndata import AnnData
 
 from droprobust._dropping.limits import budget_of
 from droprobust._input.parameters import names
+from droprobust._messages import InputError
 from droprobust._store.flips import StoredFlips
 from droprobust._store.stored import Stored, stored_keys
 
@@ -97,7 +98,7 @@ def compare(adata: AnnData, keys: Iterable[str] | None = None, *, drop_by: str |
         ]
     tables = {key: summary(adata, drop_by=drop_by, key=key) for key in names("keys", keys)}
     if not tables:
-        raise ValueError(
+        raise InputError(
             "There are no audits to compare. Run `dr.tl.de_fit` and `dr.tl.drop_robustness` for each key."
         )
     for key, table in tables.items():

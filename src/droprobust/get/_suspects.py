@@ -2,6 +2,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from droprobust._diagnosis.checks.few_cells import FewCells
+from droprobust._diagnosis.checks.suspects import Suspects
 from droprobust._store.diagnosis import StoredDiagnosis
 from droprobust._store.stored import Stored
 from droprobust.get._comparisons import stacked
@@ -42,19 +44,18 @@ def suspect_cells(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
 
 def genes_by_cell(diagnosis: StoredDiagnosis) -> dict[int, list[str]]:
     """Map each suspect, as a position among the fitted cells, to the genes that it carries."""
-    genes, de = diagnosis.genes, diagnosis.stored.de
-    carried = np.flatnonzero(genes["verdict"] == "few_cells")
-    positions = genes["gene"].to_numpy()
+    positions, de, few = diagnosis.genes, diagnosis.stored.de, diagnosis.findings[FewCells]
+    carried = np.flatnonzero(few.flagged)
     served: dict[int, list[str]] = {}
     for row in carried[np.argsort(-de["stat"].abs().to_numpy()[positions[carried]], kind="stable")]:
-        for cell in diagnosis.sets[row].tolist():
+        for cell in few.sets[row].tolist():
             served.setdefault(cell, []).append(str(de.index[positions[row]]))
     return served
 
 
 def suspects_of(stored: Stored) -> pd.DataFrame:
     diagnosis = StoredDiagnosis(stored)
-    suspects, served = diagnosis.table("suspects"), genes_by_cell(diagnosis)
+    suspects, served = diagnosis.findings[Suspects].cells, genes_by_cell(diagnosis)
     cells = suspects["cell"].to_numpy()
     columns = {
         "n_genes": suspects["n_genes"].to_numpy(),

@@ -1,20 +1,18 @@
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._diagnosis.verdicts import VERDICTS
+from droprobust._diagnosis.checks.donors import Donors
+from droprobust._diagnosis.checks.few_cells import FewCells
+from droprobust._diagnosis.checks.one_donor import OneDonor
+from droprobust._messages import InputError
 from droprobust._store.diagnosis import StoredDiagnosis
 from droprobust._store.stored import OF_DIAGNOSIS, Stored
+from droprobust._wording.comparison import Comparison
+from droprobust._wording.reasons import reason_for
 from droprobust.get._comparisons import stacked
-from droprobust.get._reasons import reason_for
 from droprobust.get._robustness import cells_to_drop
 from droprobust.get._tables import tidy
-
-NUMBERS = ["n_erase", "expected_erase", "n_halve", "expected_halve", "log2fc_without_cells"]
-DONOR_COLUMNS = {"worst_donor": "", "log2fc_without_donor": np.nan, "pval_donors": np.nan}
-NOT_AUDITED = "not_audited"
 
 
 def verdict_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
@@ -67,29 +65,11 @@ def verdict_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
 
 
 def verdicts_of(stored: Stored) -> pd.DataFrame:
-    diagnosis, de = StoredDiagnosis(stored), stored.de
-    genes = diagnosis.genes.assign(
-        **{name: diagnosis.genes.get(name, empty) for name, empty in DONOR_COLUMNS.items()}
-    )
-    genes = genes.assign(log2fc=de["log2fc"].to_numpy()[genes["gene"]])
-    facts: dict[str, Any] = diagnosis.settings | {"noun": stored.noun}
-    genes["reason"] = pd.Series([reason_for(gene, facts) for gene in genes.itertuples()], dtype=object)
-    genes = genes.astype({"verdict": object}).set_index("gene").reindex(np.flatnonzero(de["significant"]))
-    own = de.iloc[genes.index]
-    why_not = [f"It keeps PyDESeq2's numbers, and its status is {status!r}." for status in own["status"]]
-    table = pd.DataFrame(
-        {
-            "gene": np.array(own.index, object),
-            "verdict": genes["verdict"].where(genes["verdict"].notna(), NOT_AUDITED),
-            "reason": genes["reason"].where(genes["reason"].notna(), np.array(why_not, object)),
-            **{name: own[name].to_numpy() for name in ("log2fc", "padj")},
-            **genes[[*NUMBERS, *DONOR_COLUMNS]],
-            "worst_donor": genes["worst_donor"].where(genes["worst_donor"].notna(), "").astype(object),
-            "gene_position": genes.index,
-        }
-    )
-    place = pd.Index([*VERDICTS[:3], NOT_AUDITED, *VERDICTS[3:]]).get_indexer(table["verdict"])
-    return tidy(table.iloc[np.lexsort((-own["stat"].abs().to_numpy(), place))].reset_index(drop=True))
+    comparison = Comparison(stored)
+    table = comparison.genes.drop(columns="at")
+    reasons = [reason_for(gene, comparison) for gene in comparison.genes.itertuples()]
+    table.insert(2, "reason", np.array(reasons, object))
+    return tidy(table)
 
 
 def verdict_cells(
@@ -131,16 +111,17 @@ def verdict_cells(
     stored = Stored.read(adata, key)
     diagnosis = StoredDiagnosis(stored)
     if not pd.api.types.is_scalar(gene):
-        raise ValueError("Name one gene, and call again for each other.")
-    rows = np.flatnonzero(diagnosis.genes["gene"] == stored.tested[stored.among_tested(gene)[0]])
+        raise InputError("Name one gene, and call again for each other.")
+    rows = np.flatnonzero(diagnosis.genes == stored.tested[stored.among_tested(gene)[0]])
     if not len(rows):
-        raise ValueError(
+        raise InputError(
             f"{gene!r} is not significant, so it has no verdict. For other flips, run "
             "`dr.tl.drop_robustness`."
         )
-    own, cells = diagnosis.genes.iloc[rows[0]], diagnosis.sets[rows[0]]
-    if own["verdict"] == "one_donor":
-        cells = diagnosis.cells_of_donor(own["worst_donor"])
+    findings, at = diagnosis.findings, rows[0]
+    cells = findings[FewCells].sets[at]
+    if diagnosis.verdicts[at] == "one_donor":
+        cells = diagnosis.cells_of_donor(findings[Donors].column, findings[OneDonor].donor[at])
     elif not len(cells):
         return cells_to_drop(
             adata, gene, "erase_significance", as_positions=as_positions, key=stored.key + OF_DIAGNOSIS

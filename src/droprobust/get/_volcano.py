@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from droprobust._messages import InputError
 from droprobust._store.flips import StoredFlips
 from droprobust._store.stored import Stored
 from droprobust.get._robustness import robustness_df
@@ -46,7 +47,7 @@ def volcano_df(
     1.0
     """
     if not isinstance(outcome, str):
-        raise ValueError(f"`outcome` must be the name of one outcome or of a pair, not {outcome!r}.")
+        raise InputError(f"`outcome` must be the name of one outcome or of a pair, not {outcome!r}.")
     stored = Stored.read(adata, key)
     flips = robustness_df(adata, outcome, drop_by=drop_by, key=key)
     verified = StoredFlips.read(stored, drop_by).verified

@@ -4,6 +4,7 @@ from anndata import AnnData
 
 from droprobust._dropping.fidelity import follow_weights
 from droprobust._input import parameters
+from droprobust._reopen.sets import analysis_of, set_of
 from droprobust._store.flips import StoredFlips
 from droprobust._store.stored import Stored
 from droprobust.get._robustness import row_of
@@ -66,8 +67,8 @@ def weight_path_df(
     weight = np.linspace(1, 0, parameters.whole_number("n_steps", n_steps, 1) + 1)
     row = row_of(entry, gene, outcome)
     found, goal = entry.table.iloc[row], entry.goal(row)
-    units = entry.units_of(row) if np.isfinite(found["n"]) else None
-    path = follow_weights(entry.reopen(goal.gene), goal, units, weight, entry.budget)
+    units = set_of(entry, row) if np.isfinite(found["n"]) else None
+    path = follow_weights(analysis_of(entry, goal.gene), goal, units, weight, entry.budget)
     constant = {
         "bound": (goal.direction * goal.bound)[0],
         "gene": stored.de.index[found["gene"]],

@@ -6,17 +6,6 @@ from anndata import AnnData
 
 from droprobust import get
 from droprobust._store.stored import OF_DIAGNOSIS
-from droprobust.pl import _canvas as canvas
-
-VERDICT_STYLES = {
-    "few_cells": ("rests on a few cells", canvas.VERMILION),
-    "one_donor": ("rests on one donor", canvas.PURPLE),
-    "not_across_donors": ("not across donors", canvas.ORANGE),
-    "borderline": ("borderline", canvas.SKY),
-    "no_flag": ("no flag", canvas.PALE),
-    "not_audited": ("not audited", canvas.DARK),
-}
-FLAGS = list(VERDICT_STYLES)[:3]
 
 
 def audited_key(adata: AnnData, key: str, drop_by: str | None) -> str:

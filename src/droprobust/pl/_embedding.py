@@ -10,7 +10,7 @@ from anndata import AnnData
 from droprobust import get
 from droprobust._input import parameters
 from droprobust._input.columns import positions
-from droprobust._messages import unknown
+from droprobust._messages import InputError, unknown
 from droprobust.pl import _canvas as canvas
 from droprobust.pl import _text as text
 
@@ -115,9 +115,9 @@ def _coordinates(adata: AnnData, basis: str) -> np.ndarray:
         if name in adata.obsm:
             coordinates = np.asarray(adata.obsm[name], float)
             if coordinates.ndim != 2 or coordinates.shape[1] < 2:
-                raise ValueError(f"`obsm[{name!r}]` needs two columns to be drawn.")
+                raise InputError(f"`obsm[{name!r}]` needs two columns to be drawn.")
             return coordinates[:, :2]
-    raise ValueError(unknown("embedding", basis, adata.obsm) + " Compute one, as with `scanpy.tl.umap`.")
+    raise InputError(unknown("embedding", basis, adata.obsm) + " Compute one, as with `scanpy.tl.umap`.")
 
 
 def _spread(adata: AnnData, fitted: pd.DataFrame, values: pd.Series) -> np.ndarray:
@@ -128,13 +128,13 @@ def _spread(adata: AnnData, fitted: pd.DataFrame, values: pd.Series) -> np.ndarr
 
 def _n_flips(adata: AnnData, key: str) -> np.ndarray:
     if f"{key}_n_flips" not in adata.obs:
-        raise ValueError(
+        raise InputError(
             "Run `dr.tl.drop_robustness` for cells first, with an outcome of significance. "
             "Or pass `gene` or `cells`."
         )
     try:
         fitted = get.cells_df(adata, key=key)
-    except ValueError:
+    except InputError:
         # A subset keeps the column, though no longer tells which of its cells were fitted.
         return np.asarray(adata.obs[f"{key}_n_flips"], float)
     return _spread(adata, fitted, fitted["n_flips"])

@@ -8,6 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust import get
+from droprobust._messages import InputError
 from droprobust.pl import _canvas as canvas
 from droprobust.pl import _text as text
 from droprobust.pl._audits import audited_key
@@ -64,7 +65,7 @@ def fidelity(
     'Predicted move of the test statistic toward a flip'
     """
     if not isinstance(outcome, str):
-        raise ValueError(f"`outcome` must be the name of one outcome or of a pair, not {outcome!r}.")
+        raise InputError(f"`outcome` must be the name of one outcome or of a pair, not {outcome!r}.")
     if gene is None:
         table = get.fidelity_df(adata, outcome, n_dropped=n_dropped, drop_by=drop_by, key=key)
         panel = canvas.panel(ax, (5, 4.6))
@@ -72,7 +73,7 @@ def fidelity(
         change = f"move of the {text.value_name(outcome)} toward a flip"
         canvas.label(panel, text.outcome_title(outcome), f"Predicted {change}", f"Refitted {change}")
     elif n_dropped is not None:
-        raise ValueError("Pass `gene` or `n_dropped`, not both: a gene's path follows the set that flips it.")
+        raise InputError("Pass `gene` or `n_dropped`, not both: a gene's path follows the set that flips it.")
     else:
         key = audited_key(adata, key, drop_by)
         path = get.weight_path_df(adata, gene, outcome, drop_by=drop_by, key=key)

@@ -6,10 +6,9 @@ import numpy as np
 from anndata import AnnData
 
 from droprobust import get
-from droprobust._diagnosis.verdicts import VERDICTS
+from droprobust._diagnosis.catalogue import FLAGS, NOT_AUDITED, OF_AUDITED_GENES, VERDICTS
 from droprobust.pl import _canvas as canvas
 from droprobust.pl import _text as text
-from droprobust.pl._audits import FLAGS, VERDICT_STYLES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,15 +39,19 @@ def overview(adata: AnnData, *, key: str = "dr", show: bool | None = None) -> Ax
     'treated vs control'
     """
     table = get.comparisons_df(adata, key=key)
-    table["not_audited"] = table["n_significant"] - table[list(VERDICTS)].sum(axis=1)
+    table[NOT_AUDITED] = table["n_significant"] - table[[verdict.name for verdict in OF_AUDITED_GENES]].sum(
+        axis=1
+    )
     ax, rows = canvas.panel(None, (7.5, 1.35 + 0.3 * len(table))), np.arange(len(table))
     left, handles = np.zeros(len(table)), []
-    for verdict, (name, colour) in VERDICT_STYLES.items():
-        if table[verdict].any():
-            share = 100 * (table[verdict] / table["n_significant"].clip(lower=1)).to_numpy()
-            ax.barh(rows, share, 0.72, left, color=colour, label=verdict)
+    for verdict in VERDICTS:
+        if table[verdict.name].any():
+            share = 100 * (table[verdict.name] / table["n_significant"].clip(lower=1)).to_numpy()
+            ax.barh(rows, share, 0.72, left, color=verdict.colour, label=verdict.name)
             left += share
-            handles.append(canvas.swatch(f"{name} ({table[verdict].sum():,})", colour, marker="s"))
+            handles.append(
+                canvas.swatch(f"{verdict.label} ({table[verdict.name].sum():,})", verdict.colour, marker="s")
+            )
     for row, n_flagged, n_genes in zip(
         rows.tolist(), table[FLAGS].sum(axis=1), table["n_significant"], strict=True
     ):

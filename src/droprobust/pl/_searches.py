@@ -9,7 +9,7 @@ from anndata import AnnData
 
 from droprobust import get
 from droprobust._input import parameters
-from droprobust._messages import unknown
+from droprobust._messages import InputError, unknown
 from droprobust.pl import _text as text
 
 if TYPE_CHECKING:
@@ -28,9 +28,9 @@ def searches(adata: AnnData, direction: str, k: int | None, drop_by: str | None,
     table = get.gsea_df(adata, drop_by=drop_by, key=key)
     rows = table[table["direction"] == direction]
     if rows.empty:
-        raise ValueError(unknown("or unsearched direction", direction, table["direction"].unique()))
+        raise InputError(unknown("or unsearched direction", direction, table["direction"].unique()))
     if k is not None and parameters.whole_number("k", k, 1) not in rows["k"].tolist():
-        raise ValueError(f"k={k!r} was not searched. Choose from {rows['k'].tolist()}.")
+        raise InputError(f"k={k!r} was not searched. Choose from {rows['k'].tolist()}.")
     return rows if k is None else rows[rows["k"] == k]
 
 

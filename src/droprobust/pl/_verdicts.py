@@ -7,10 +7,10 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust import get
-from droprobust._diagnosis.verdicts import FEW
+from droprobust._diagnosis.catalogue import FLAGS, VERDICTS
+from droprobust._diagnosis.checks.few_cells import FEW
 from droprobust._input import parameters
 from droprobust.pl import _canvas as canvas
-from droprobust.pl._audits import FLAGS, VERDICT_STYLES
 from droprobust.pl._labels import label_points
 
 if TYPE_CHECKING:
@@ -66,9 +66,9 @@ def verdicts(adata: AnnData, *, labels: int = 8, key: str = "dr", show: bool | N
             _draw(ax, own, labels)
     counts = table["verdict"].value_counts()
     handles = [
-        canvas.swatch(f"{name} ({counts[verdict]:,})", colour)
-        for verdict, (name, colour) in VERDICT_STYLES.items()
-        if verdict in counts
+        canvas.swatch(f"{verdict.label} ({counts[verdict.name]:,})", verdict.colour)
+        for verdict in VERDICTS
+        if verdict.name in counts
     ]
     canvas.legend_below(axes, handles)
     canvas.finish(show)
@@ -80,14 +80,14 @@ def _draw(ax: Axes, genes: pd.DataFrame, n_labels: int) -> None:
     high = max(genes["expected"].max(), genes["needed"][found].max() if found.any() else 1, 3)
     top = high**1.12
     genes = genes.assign(y=genes["needed"].where(found, top))
-    for verdict, (_, colour) in reversed(VERDICT_STYLES.items()):
-        own = genes[genes["verdict"] == verdict]
+    for verdict in reversed(VERDICTS):
+        own = genes[genes["verdict"] == verdict.name]
         ax.scatter(
             own["expected"],
             own["y"],
-            color=colour,
-            label=verdict,
-            **canvas.dots(len(own) + 1500 * (verdict not in FLAGS)),
+            color=verdict.colour,
+            label=verdict.name,
+            **canvas.dots(len(own) + 1500 * (not verdict.is_flag)),
         )
     ax.plot([1, high], [1, high], color=canvas.DARK, linewidth=0.7)
     ax.plot([1 / FEW, high], [1, FEW * high], **canvas.GUIDE)

@@ -8,11 +8,12 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust import get
+from droprobust._diagnosis.catalogue import FLAGS
 from droprobust._input import parameters
-from droprobust._messages import unknown
+from droprobust._messages import InputError, unknown
 from droprobust.pl import _canvas as canvas
 from droprobust.pl import _text as text
-from droprobust.pl._audits import FLAGS, audited_key
+from droprobust.pl._audits import audited_key
 from droprobust.pl._labels import label_points
 
 if TYPE_CHECKING:
@@ -75,7 +76,7 @@ def volcano(
     key = audited_key(adata, key, drop_by)
     every = outcome is None or outcome == "all"
     if every and ax is not None:
-        raise ValueError("All outcomes need a panel each. Name one `outcome`, or leave `ax` out.")
+        raise InputError("All outcomes need a panel each. Name one `outcome`, or leave `ax` out.")
     outcomes: list[Any] = get.summary(adata, drop_by=drop_by, key=key).index.tolist() if every else [outcome]
     tables = [get.volcano_df(adata, name, drop_by=drop_by, key=key) for name in outcomes]
     asked = [labels] if isinstance(labels, str) else labels
@@ -109,7 +110,7 @@ def _to_label(table: pd.DataFrame, labels: int | list[str], flagged: pd.Series |
     if isinstance(labels, list):
         for name in labels:
             if name not in table.index:
-                raise ValueError(unknown("or untested gene", name, table.index))
+                raise InputError(unknown("or untested gene", name, table.index))
         return table[table.index.isin(labels)]
     if flagged is not None:
         return table.iloc[pd.Index(table["gene_position"]).get_indexer(flagged.head(labels))]

@@ -1,34 +1,39 @@
 from collections.abc import Callable, Iterator
+from functools import partial
 from os import PathLike
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
+from droprobust._adopt.scanpy.plan import plan_scanpy
 from droprobust._blocks.progress import no_bars, only_bar
 from droprobust._dropping.limits import budget_of
 from droprobust._genesets.audit import ENRICHMENTS
 from droprobust._input import parameters
-from droprobust._input.audit_plan import AuditPlan, plan_audit
-from droprobust._input.choices import find_symbols
-from droprobust._input.columns import annotations, column
-from droprobust._input.plan import Planned
-from droprobust._messages import by_comparison, logger, noting_warnings, sentence, warn
+from droprobust._input.columns import column
+from droprobust._input.data import Data
+from droprobust._input.fit.anew import fit_anew
+from droprobust._input.fit.arguments import Request
+from droprobust._input.fit.run import Tested
+from droprobust._input.planning.audit import FIT_ARGUMENTS, AuditPlan, plan_anew
+from droprobust._input.planning.choices import find_symbols
+from droprobust._input.planning.comparisons import Planned
+from droprobust._messages import InputError, by_comparison, logger, noting_warnings, sentence, unknown, warn
 from droprobust._set_files.gene_matching import GeneSets, as_pairs
 from droprobust._set_files.gene_set_files import read_gmt
 from droprobust._store import slots
 from droprobust._store.audits import StoredAudit, cleared_by, keys_for
 from droprobust._store.record import FORMAT_VERSION, check_new_key
+from droprobust._store.slots import Writes
 from droprobust._store.stored import Stored
-from droprobust.tl._de_fit import de_fit
-from droprobust.tl._diagnose import diagnose
-from droprobust.tl._from_scanpy import from_scanpy
-from droprobust.tl._gsea_robustness import gsea_robustness
+from droprobust.tl._diagnose import diagnosed_writes
+from droprobust.tl._gsea_robustness import searched_writes
+from droprobust.tl._steps import fitted_writes, step
 
 GENE_SET_FRACTION = 0.02
 
-# Takes the AnnData and a comparison's key.
-Step = Callable[[AnnData, str], object]
+Step = Callable[[Stored], Writes]
 
 
 def audit(
@@ -91,36 +96,46 @@ def audit(
     >>> dr.get.verdict_df(adata).loc[0, ["comparison", "verdict"]].tolist()
     ['treated', 'few_cells']
     """
-    slots.check_target(adata, copy=copy)
-    check_new_key(adata, key_added)
     # A number gives each comparison what it would give the single steps.
     seed = (
         parameters.seed(rng)
         if rng is None or isinstance(rng, np.random.Generator)
         else parameters.whole_number("rng", rng)
     )
-    if donor is not None:
-        column(annotations(adata, "obs"), donor)
-    with noting_warnings(hold=True) as general, no_bars():
-        plan = plan_audit(adata, groupby, by, fit)
-        search = _gene_set_search(plan, gene_sets, enrichment, gene_symbols, seed)
-    for choice in plan.choices:
-        logger.info("%s.", sentence(choice))
-
-    is_lone = by is None and len(plan.comparisons) == 1
-    keys = [key_added] if is_lone else keys_for(adata, key_added, [own.name for own in plan.comparisons])
-    cleared = cleared_by(adata, key_added)
-    touched = [*cleared, *(slot for key in keys for slot in slots.all_slots(key))]
-    with slots.all_or_nothing(adata, touched, copy=copy) as target:
-        slots.commit(target, cleared, copy=False)
-        run = _Run(target, plan, lambda own, key: diagnose(own, donor=donor, rng=seed, key=key), search)
+    with step(adata, copy=copy) as data:
+        check_new_key(adata, key_added)
+        if donor is not None:
+            column(data.obs, donor)
+        with noting_warnings(hold=True) as general, no_bars():
+            plan = _plan(data, groupby, by, fit)
+            search = _gene_set_search(plan, gene_sets, enrichment, gene_symbols, seed)
+        for choice in plan.choices:
+            logger.info("%s.", sentence(choice))
+        is_lone = by is None and len(plan.comparisons) == 1
+        keys = [key_added] if is_lone else keys_for(adata, key_added, [own.name for own in plan.comparisons])
+        run = _Run(data, plan, partial(diagnosed_writes, donor=donor, rng=seed), search)
         run.compare_all(keys)
-        general += run.warnings_of_audit()
-        record = run.stored(general).record(FORMAT_VERSION)
-        slots.commit(target, {("uns", key_added): {**target.uns.get(key_added, {}), **record}}, copy=False)
-        for message in [*general, *by_comparison(run.raised)]:
-            warn(message)
-    return target if copy else None
+
+    general += run.warnings_of_audit()
+    writes: Writes = {**cleared_by(adata, key_added), **run.writes}
+    writes["uns", key_added] = {
+        **(writes["uns", key_added] or {}),
+        **run.stored(general).record(FORMAT_VERSION),
+    }
+    for message in [*general, *by_comparison(run.raised)]:
+        warn(message)
+    return slots.commit(adata, writes, copy=copy)
+
+
+def _plan(data: Data, groupby: str | None, by: str | None, fit: dict[str, Any]) -> AuditPlan:
+    for name in fit:
+        if name not in [*FIT_ARGUMENTS, "scanpy_key"]:
+            raise TypeError(unknown("argument of `audit`,", name, FIT_ARGUMENTS))
+    if groupby is None:
+        return plan_scanpy(data, by, fit)
+    if "scanpy_key" in fit:
+        raise InputError("Pass `groupby` to test anew, or `scanpy_key` to audit scanpy's result; not both.")
+    return plan_anew(data, groupby, by, fit, None)
 
 
 def _gene_set_search(
@@ -129,7 +144,7 @@ def _gene_set_search(
     parameters.choice("enrichment", enrichment, ENRICHMENTS)
     if gene_sets is None:
         if enrichment != "ora" or symbols is not None:
-            raise ValueError(
+            raise InputError(
                 "`enrichment` and `gene_symbols` need `gene_sets`. Pass some, or leave them out."
             )
         return None
@@ -142,11 +157,9 @@ def _gene_set_search(
     ):
         plan.choices.append(f"genes were matched to the gene sets by `var[{symbols!r}]`")
 
-    def search(adata: AnnData, key: str) -> None:
-        budgets = 1, budget_of(GENE_SET_FRACTION, len(Stored.read(adata, key).cells))
-        gsea_robustness(
-            adata, sets, k=budgets, enrichment=enrichment, gene_symbols=symbols, rng=seed, key=key
-        )
+    def search(stored: Stored) -> Writes:
+        budgets = 1, budget_of(GENE_SET_FRACTION, len(stored.cells))
+        return searched_writes(stored, sets, k=budgets, enrichment=enrichment, gene_symbols=symbols, rng=seed)
 
     return search
 
@@ -154,13 +167,14 @@ def _gene_set_search(
 class _Run:
     """Makes the comparisons in turn. One that fails is skipped, unless all do."""
 
-    def __init__(self, adata: AnnData, plan: AuditPlan, judge: Step, search: Step | None) -> None:
-        self.adata, self.plan, self.judge, self.search = adata, plan, judge, search
+    def __init__(self, data: Data, plan: AuditPlan, judge: Step, search: Step | None) -> None:
+        self.data, self.plan, self.judge, self.search = data, plan, judge, search
+        self.writes: Writes = {}
         self.done: list[tuple[Planned, str]] = []
         self.skipped: list[tuple[Planned, str]] = []
         self.raised: list[tuple[str, str]] = []  # a comparison's title and a warning, as in the next
         self.unsearched: list[tuple[str, str]] = []
-        self.errors: list[ValueError] = []
+        self.errors: list[InputError] = []
 
     def compare_all(self, keys: list[str]) -> None:
         with only_bar("Auditing", len(keys), "comparison") as bar:
@@ -176,29 +190,34 @@ class _Run:
             raise self.errors[0]
         if not self.done:
             first = sorted(self.skipped, key=lambda entry: bool(entry[0].lacks))[0]
-            raise ValueError(f"No comparison could be made. In {first[0].title}: {first[1]}")
+            raise InputError(f"No comparison could be made. In {first[0].title}: {first[1]}")
         if len(self.unsearched) == len(self.done):
-            raise ValueError(f"The gene sets could not be audited. {by_comparison(self.unsearched)[0]}")
+            raise InputError(f"The gene sets could not be audited. {by_comparison(self.unsearched)[0]}")
 
     def _compare(self, planned: Planned, key: str) -> str:
         """Return why it failed, if it did."""
-        fit = from_scanpy if self.plan.adopts else de_fit
         with noting_warnings(hold=True) as noted:
             try:
-                with slots.all_or_nothing(self.adata, slots.all_slots(key), copy=False):
-                    fit(self.adata, **self.plan.arguments | planned.arguments, key_added=key)
-                    self.judge(self.adata, key)
-            except ValueError as error:
+                writes = fitted_writes(key, partial(self._fit, planned))
+                writes |= self.judge(Stored(self.data, key, writes["uns", key]))
+            except InputError as error:
                 self.errors.append(error)
                 return str(error)
             try:
                 if self.search is not None:
-                    self.search(self.adata, key)
-            except ValueError as error:
+                    writes |= self.search(Stored(self.data, key, writes["uns", key]))
+            except InputError as error:
                 self.unsearched.append((planned.title, str(error)))
+        self.writes |= writes
         self.done.append((planned, key))
         self.raised += [(planned.title, message) for message in noted]
         return ""
+
+    def _fit(self, planned: Planned) -> Tested:
+        arguments = self.plan.arguments | planned.arguments
+        if self.plan.adopt is None:
+            return fit_anew(self.data, Request(**arguments))
+        return self.plan.adopt(self.data, **arguments)
 
     def warnings_of_audit(self) -> Iterator[str]:
         yield from by_comparison((planned.title, f"Skipped. {why}") for planned, why in self.skipped)

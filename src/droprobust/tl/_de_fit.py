@@ -1,14 +1,15 @@
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from droprobust._input.arguments import USUAL_MIN_CELLS, Request
-from droprobust._messages import noting_warnings
+from droprobust._input.fit.anew import fit_anew
+from droprobust._input.fit.arguments import USUAL_MIN_CELLS, Request
 from droprobust._model.glm.layout import SizeFunction
 from droprobust._store import slots
-from droprobust._store.record import check_new_key, with_warnings
-from droprobust.tl._fitting import fit_request
+from droprobust._store.record import check_new_key
+from droprobust.tl._steps import fitted_writes, step
 
 
 def de_fit(
@@ -119,8 +120,6 @@ def de_fit(
     >>> adata.varm["dr_coef"].columns.tolist()
     ['Intercept', 'condition[T.treated]']
     """
-    slots.check_target(adata, copy=copy)
-    check_new_key(adata, key_added)
     request = Request(
         groupby=groupby,
         group=group,
@@ -144,6 +143,7 @@ def de_fit(
         at=at,
         tie_correct=tie_correct,
     )
-    with noting_warnings() as noted:
-        writes = fit_request(adata, request, key_added)
-    return slots.commit(adata, with_warnings(writes, key_added, noted), copy=copy)
+    with step(adata, copy=copy) as data:
+        check_new_key(adata, key_added)
+        writes = fitted_writes(key_added, partial(fit_anew, data, request))
+    return slots.commit(adata, writes, copy=copy)

@@ -1,25 +1,19 @@
 from numbers import Integral
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
-from droprobust._blocks.machine import single_threaded_blas
-from droprobust._diagnosis.diagnose import diagnose_subject
-from droprobust._diagnosis.subject import Subject
-from droprobust._diagnosis.traits import rank_suspects, shared_traits
+from droprobust._diagnosis.case import Case, DonorLabels
+from droprobust._diagnosis.diagnose import diagnose_case
 from droprobust._input import parameters
 from droprobust._input.columns import column, descriptive_columns, typed_columns
-from droprobust._input.counts_behind import counts_behind
-from droprobust._input.units import Units, units_of
-from droprobust._model.values.block import ValueTest
+from droprobust._input.units import levels_of
+from droprobust._reopen.fit import reopen_with_counts
 from droprobust._store import slots
 from droprobust._store.diagnosis import diagnosis_writes
+from droprobust._store.slots import Writes
 from droprobust._store.stored import Stored
-
-# What the suspects share is asked of so many, and a trait is kept at this false discovery rate.
-N_DESCRIBED, TRAIT_FDR = 30, 0.01
-DEPTH = "total counts"
+from droprobust.tl._steps import step
 
 
 def diagnose(
@@ -67,44 +61,21 @@ def diagnose(
     >>> bool(adata.obs["planted"][dr.get.suspect_cells(adata).index[0]])
     True
     """
-    stored = Stored.read(adata, key)
-    slots.check_target(adata, copy=copy)
-    seed = parameters.seed(rng)
-    donors = Units() if donor is None else units_of(column(stored.obs, donor), donor)
-    counts, test = stored.counts(), stored.fit.test
-    raw = None
-    if isinstance(test, ValueTest):
-        raw = counts_behind(stored.source, counts.blocks, stored.tested, stored.cells, test.effect.log_base)
-    real = Subject(test, counts.blocks, stored.tested, stored.calls)
-    with single_threaded_blas():
-        found = diagnose_subject(
-            real, raw, donors.unit_of_cell, int(stored.params["min_cells"]), np.random.default_rng(seed)
-        )
-
-    carried = np.flatnonzero(found.genes["verdict"] == "few_cells")
-    suspects = rank_suspects([found.sets[row] for row in carried])
-    cells = suspects["cell"].to_numpy()
-    suspects["name"] = np.array(stored.obs.index[cells], object)
-    if donors.levels is not None and donors.unit_of_cell is not None:
-        suspects["donor"] = donors.levels[donors.unit_of_cell[cells]]
-    depth = 1 / raw.scale if raw is not None else None if isinstance(test, ValueTest) else counts.totals
-    if isinstance(rng, Integral):
-        found.facts["rng"] = int(rng)
-    writes = diagnosis_writes(
-        stored, donors, seed, found, suspects, _traits(stored.obs, depth, cells[:N_DESCRIBED])
-    )
+    with step(adata, copy=copy) as data:
+        writes = diagnosed_writes(Stored.read(adata, key, data), donor, rng)
     return slots.commit(adata, writes, copy=copy)
 
 
-def _traits(obs: pd.DataFrame, depth: np.ndarray | None, cells: np.ndarray) -> pd.DataFrame:
-    """List what the most suspect cells share, beyond chance."""
-    columns = (
-        typed_columns(obs, descriptive_columns(obs.loc[:, ~obs.columns.duplicated(keep=False)]))
-        if len(cells)
-        else {}
+def diagnosed_writes(stored: Stored, donor: str | None, rng: int | np.random.Generator | None) -> Writes:
+    seeds = {"seed": parameters.seed(rng)} | ({"rng": int(rng)} if isinstance(rng, Integral) else {})
+    obs, donors = stored.obs, None
+    if donor is not None:
+        donors = DonorLabels(donor, *levels_of(column(obs, donor), donor))
+    case = Case(
+        test=reopen_with_counts(stored),
+        donors=donors,
+        cell_names=obs.index,
+        annotations=typed_columns(obs, descriptive_columns(obs.loc[:, ~obs.columns.duplicated(keep=False)])),
+        seed=seeds["seed"],
     )
-    if depth is not None and len(cells):
-        columns = {DEPTH: depth, **columns}
-    traits = shared_traits(columns, np.isin(np.arange(len(obs)), cells))
-    traits = traits.astype({"n_cells": int, "in_set": float, "in_rest": float, "pval": float, "padj": float})
-    return traits[traits["padj"] <= TRAIT_FDR].assign(n_described=len(cells)).reset_index(drop=True)
+    return diagnosis_writes(stored, seeds, case, diagnose_case(case))

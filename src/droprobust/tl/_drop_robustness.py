@@ -4,11 +4,12 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from droprobust._dropping.audit import audit, plan_audit
+from droprobust._dropping.audit import audit, plan_search
 from droprobust._dropping.limits import budget_of, find_limits
-from droprobust._dropping.outcomes import OUTCOMES, Goals, select_outcomes
+from droprobust._dropping.outcomes import OUTCOMES, Goals, goals_for, select_outcomes
 from droprobust._input import parameters
-from droprobust._messages import examples, logger, warn
+from droprobust._messages import InputError, examples, logger, warn
+from droprobust._reopen.fit import reopen
 from droprobust._store import slots
 from droprobust._store.flips import StoredFlips
 from droprobust._store.stored import Stored
@@ -90,11 +91,11 @@ def drop_robustness(
         "reestimate": parameters.flag("reestimate", reestimate),
     }
     if reestimate and not verify:
-        raise ValueError(
+        raise InputError(
             "`reestimate` applies to the refits that verify. Leave it out, or pass `verify=True`."
         )
     chosen = np.sort(stored.among_tested(genes))
-    goals = stored.calls.goals(names, chosen, float(lfc_threshold), room=reestimate)
+    goals = goals_for(stored.calls, names, chosen, float(lfc_threshold), room=reestimate)
     if genes is not None:
         _say_what_does_not_apply(stored, chosen, names, goals)
     units = stored.units(drop_by)
@@ -105,9 +106,9 @@ def drop_robustness(
             f"The results of {n_genes:,} genes without each of {n_levels:,} levels",
             "Choose some `genes=`, or a column with fewer levels.",
         )
-    analysis = stored.reopen(units.unit_of_cell, goals.genes_to_visit, reestimate=reestimate)
+    analysis = reopen(stored, goals.genes_to_visit).analysis(units.unit_of_cell, reestimate=reestimate)
     params |= {"n_units": analysis.n_units, "budget": budget_of(max_fraction, analysis.n_units)}
-    plan = plan_audit(
+    plan = plan_search(
         analysis, find_limits(analysis, params["budget"]), verify=verify, by_column=drop_by is not None
     )
     found = audit(analysis, goals, plan)

@@ -1,23 +1,14 @@
+from functools import partial
 from typing import Any
 
-import numpy as np
-import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from droprobust._adopt.pydeseq2 import adopt_pydeseq2
 from droprobust._input import parameters
-from droprobust._input.pydeseq2_result import prepare_pydeseq2
-from droprobust._input.source import Source
-from droprobust._messages import examples, logger, noting_warnings, warn
-from droprobust._model.arrays import take
-from droprobust._model.glm.block import optimum_of
-from droprobust._model.glm.fit import fit_study
 from droprobust._store import slots
-from droprobust._store.de_table import de_table, threshold_of
-from droprobust._store.record import check_new_key, glm_writes, with_warnings
-
-# PyDESeq2 stops its own iterations at about a tenth of this.
-STAT_TOLERANCE = 0.02
+from droprobust._store.record import check_new_key
+from droprobust.tl._steps import fitted_writes, step
 
 
 def from_pydeseq2(
@@ -78,44 +69,8 @@ def from_pydeseq2(
     >>> dr.get.settings(adata)["n_rows"]
     16
     """
-    slots.check_target(adata, copy=copy)
-    check_new_key(adata, key_added)
-    source = Source(adata, layer, parameters.flag("use_raw", use_raw)).checked()
-    prepared, theirs = prepare_pydeseq2(adata, stats, pseudobulk, source, mask_obs)
-    study, reading = prepared.study, prepared.reading
-    status, tried = reading.status, np.flatnonzero(reading.status == "ok")
-    if not len(tried):
-        raise ValueError("PyDESeq2 gave no gene an adjusted p-value, so there is nothing to audit.")
-    fit, dispersions, df = fit_study(study, reading.counts.blocks, tried, prepared.dispersion)
-    same = fit.converged & np.isclose(
-        fit.stat, theirs["stat"][tried], rtol=STAT_TOLERANCE / 4, atol=STAT_TOLERANCE
-    )
-    if same.mean() < 0.5:
-        raise ValueError(
-            f"PyDESeq2's statistics are reproduced for only {same.sum():,} of {len(same):,} genes. Most "
-            "likely the test ran on shrunken fold changes, or with `prior_LFC_var`. Pass a `DeseqStats` "
-            "whose `summary()` ran before any shrinking."
-        )
-    status[tried[~same]] = "not_reproduced"
-    fit, dispersions = take((fit, dispersions), same)
-    held = theirs[status[theirs.index] != "ok"].dropna(how="all")
-    table = de_table(
-        source.var_names, status, fit, dispersions._asdict(), threshold_of(reading.params, df, held), held
-    )
-    with noting_warnings() as noted:
-        _report(table)
-    beta = optimum_of(fit.state) @ study.basis.to_user.T
-    writes = with_warnings(glm_writes(key_added, prepared, table, beta, df), key_added, noted)
+    with step(adata, copy=copy) as data:
+        check_new_key(adata, key_added)
+        source = data.source(layer, use_raw=parameters.flag("use_raw", use_raw)).checked()
+        writes = fitted_writes(key_added, partial(adopt_pydeseq2, stats, pseudobulk, source, mask_obs))
     return slots.commit(adata, writes, copy=copy)
-
-
-def _report(table: pd.DataFrame) -> None:
-    statuses = table["status"].value_counts()
-    logger.info("Of PyDESeq2's genes: %s.", ", ".join(f"{n:,} {name}" for name, n in statuses.items() if n))
-    left_out = table["status"][table["significant"] & (table["status"] != "ok")]
-    if len(left_out):
-        warn(
-            f"{len(left_out):,} of PyDESeq2's {table['significant'].sum():,} significant genes cannot be "
-            f"audited, such as {examples(left_out.index)}. Their `status` in `dr.get.de_df` says why: "
-            f"{examples(left_out.unique())}. Look at their counts by sample."
-        )

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._blocks.machine import single_threaded_blas
 from droprobust._blocks.progress import progress_bar
 from droprobust._dropping.limits import budget_of, find_limits
 from droprobust._genesets.audit import ENRICHMENTS, METHODS, audit_top_sets
@@ -16,11 +15,14 @@ from droprobust._genesets.enrichment import Collection
 from droprobust._genesets.refits import Refitter
 from droprobust._input import parameters
 from droprobust._input.columns import column
-from droprobust._messages import warn
+from droprobust._messages import InputError, warn
+from droprobust._reopen.fit import reopen
 from droprobust._set_files.gene_matching import GeneSets, match_gene_sets
 from droprobust._store import slots
 from droprobust._store.gene_sets import STATUS_NOTES, StoredGeneSets
+from droprobust._store.slots import Writes
 from droprobust._store.stored import Stored
+from droprobust.tl._steps import step
 
 DEFAULT_FRACTIONS = (0.0025, 0.005, 0.01, 0.02)
 
@@ -101,12 +103,47 @@ def gsea_robustness(
     >>> len(dr.get.gsea_df(adata))
     1
     """
-    stored = Stored.read(adata, key)
-    slots.check_target(adata, copy=copy)
+    with step(adata, copy=copy) as data:
+        writes = searched_writes(
+            Stored.read(adata, key, data),
+            gene_sets,
+            gene_symbols=gene_symbols,
+            gene_info=gene_info,
+            directions=directions,
+            k=k,
+            n_top=n_top,
+            min_size=min_size,
+            max_size=max_size,
+            min_lfc=min_lfc,
+            method=method,
+            enrichment=enrichment,
+            drop_by=drop_by,
+            rng=rng,
+        )
+    return slots.commit(adata, writes, copy=copy)
+
+
+def searched_writes(
+    stored: Stored,
+    gene_sets: GeneSets,
+    *,
+    gene_symbols: str | None = None,
+    gene_info: str | PathLike[str] | None = None,
+    directions: str | Iterable[str] = ("up", "down"),
+    k: int | Iterable[int] | None = None,
+    n_top: int = 10,
+    min_size: int = 15,
+    max_size: int = 500,
+    min_lfc: float = 0.0,
+    method: str = "margin",
+    enrichment: str = "ora",
+    drop_by: str | None = None,
+    rng: int | np.random.Generator | None = 0,
+) -> Writes:
     asked = parameters.names("directions", directions)
     chosen = [parameters.choice("direction", name, DIRECTIONS) for name in asked]
     if not chosen:
-        raise ValueError("`directions` is empty. Pass 'up', 'down' or both.")
+        raise InputError("`directions` is empty. Pass 'up', 'down' or both.")
     params: dict[str, Any] = {
         "n_top": parameters.whole_number("n_top", n_top, 1),
         "min_size": parameters.whole_number("min_size", min_size, 1),
@@ -117,13 +154,13 @@ def gsea_robustness(
     }
     if enrichment != "ora" and (min_lfc or method != "margin"):
         name = "min_lfc" if min_lfc else "method"
-        raise ValueError(
+        raise InputError(
             f"`{name}` concerns the list of targets, and `enrichment={enrichment!r}` ranks all genes. Leave "
             "it out."
         )
     params["seed"] = parameters.seed(rng)
     units = stored.units(drop_by)
-    analysis = stored.reopen(units.unit_of_cell)
+    analysis = reopen(stored).analysis(units.unit_of_cell)
     budgets = _budgets(k, analysis.n_units, "cells" if drop_by is None else f"levels of {drop_by!r}")
     names = stored.source.var_names[stored.tested]
     symbols = (
@@ -139,7 +176,7 @@ def gsea_robustness(
         weighted=enrichment == "ulm",
     )
     if len(matched.names) <= n_top:
-        raise ValueError(
+        raise InputError(
             f"Only {len(matched.names)} gene sets have {min_size} to {max_size} tested genes, so none could "
             f"displace the top {n_top}. Lower `n_top` or `min_size`, or pass more sets."
         )
@@ -160,7 +197,7 @@ def gsea_robustness(
         if contest.status() != "ok":
             warn(f"Direction {direction!r}: {STATUS_NOTES[contest.status()]}.")
     n_searches = len(chosen) * (len(budgets) + 1)
-    with single_threaded_blas(), progress_bar("Searching gene sets", n_searches, "search") as bar:
+    with progress_bar("Searching gene sets", n_searches, "search") as bar:
         search = partial(
             audit_top_sets,
             budgets=budgets,
@@ -171,9 +208,7 @@ def gsea_robustness(
         )
         audits = refitter.side_by_side(search, contests.values())
     results = dict(zip(contests, zip(contests.values(), audits, strict=True), strict=True))
-    return slots.commit(
-        adata, StoredGeneSets.writes(stored, units, params, matched.names, budgets, results), copy=copy
-    )
+    return StoredGeneSets.writes(stored, units, params, matched.names, budgets, results)
 
 
 def _budgets(k: int | Iterable[int] | None, n_units: int, noun: str) -> list[int]:
@@ -183,7 +218,7 @@ def _budgets(k: int | Iterable[int] | None, n_units: int, noun: str) -> list[int
         {parameters.whole_number("k", size, 1) for size in (k if isinstance(k, Iterable) else [k])}
     )
     if not budgets or budgets[-1] >= n_units:
-        raise ValueError(
+        raise InputError(
             f"`k` must hold at least one budget, each below the {n_units:,} {noun} in the fit; not {budgets}."
         )
     return budgets

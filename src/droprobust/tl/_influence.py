@@ -6,6 +6,7 @@ import numpy as np
 from anndata import AnnData
 
 from droprobust._messages import warn
+from droprobust._reopen.fit import reopen
 from droprobust._store import slots
 from droprobust._store.influence_matrices import Placement, as_frames, as_layers, write_store
 from droprobust._store.stored import Stored
@@ -80,7 +81,7 @@ def influence(
             f"anndata cannot save a table of {len(asked):,} columns, so these influences go to `layers` and "
             "not to `obsm`."
         )
-    blocks = stored.reopen(genes=chosen).map(methodcaller("influences"), chosen, "Differentiating")
+    blocks = reopen(stored, chosen).analysis().map(methodcaller("influences"), chosen, "Differentiating")
     placement = Placement(adata.obs_names, names, stored.cells, columns)
     if store is not None:
         write_store(store, placement, blocks)

@@ -6,13 +6,10 @@ from anndata import AnnData
 
 from droprobust._input import parameters
 from droprobust._input.columns import positions
-from droprobust._input.held_design import CONFOUNDED
-from droprobust._input.request import prepare
-from droprobust._model.drops import Drops
-from droprobust._model.values.block import VALUE_TESTS
+from droprobust._reopen.rerun import rerun
 from droprobust._store.stored import Stored
 from droprobust.get._tables import tidy
-from droprobust.tl._fitting import fit_prepared
+from droprobust.tl._steps import step
 
 
 def refit(
@@ -52,28 +49,10 @@ def refit(
     >>> bool((after["log2fc"] < before["log2fc"]).all())
     True
     """
-    stored = Stored.read(adata, key)
-    parameters.flag("reestimate", reestimate)
-    analysis = stored.reopen()
-    rows = slice(None) if genes is None else positions(stored.de.index, genes, "var")
-    keep = ~np.isin(stored.cells, positions(adata.obs_names, drop, "obs"))
-    in_group = stored.cell_in_group
-    for side, label in (in_group, stored.params["group"]), (~in_group, stored.params["reference"]):
-        if not keep[side].any():
-            raise ValueError(
-                f"Dropping these cells would empty the group {label!r}. Keep at least one of its cells."
-            )
-    if reestimate and stored.fit.reestimates:
-        del analysis  # it has checked the input, and holds counts that are about to be read again
-        prepared = prepare(adata, stored.request_again(keep))
-        status = np.array(stored.de["status"], object)
-        status = np.where(status == "ok", prepared.reading.status, status)
-        prepared = prepared._replace(reading=prepared.reading._replace(status=status))
-        return tidy(fit_prepared(prepared)[0].iloc[rows])
-    fit = analysis.refit(Drops.of_sets([np.flatnonzero(~keep)]), "Refitting")
-    if not fit.estimable.all():
-        too_few = (
-            min(keep[in_group].sum(), keep[~in_group].sum()) < 2 and stored.params["test"] in VALUE_TESTS
-        )
-        raise ValueError("This test needs two cells in each group. Drop fewer." if too_few else CONFOUNDED)
-    return tidy(stored.table_of(fit).iloc[rows])
+    with step(adata, copy=True) as data:
+        stored = Stored.read(adata, key, data)
+        parameters.flag("reestimate", reestimate)
+        stored.require_unchanged()
+        rows = slice(None) if genes is None else positions(stored.de.index, genes, "var")
+        keep = ~np.isin(stored.cells, positions(adata.obs_names, drop, "obs"))
+        return tidy(rerun(stored, keep, reestimate=reestimate).iloc[rows])

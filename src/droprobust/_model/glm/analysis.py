@@ -53,16 +53,16 @@ def analyse(
     # Not the route's own cost: this decides which counts are exact.
     refit_cost = compiled.padded_length((study.n_cells if splits_rows else study.n_rows) + 2) + REFIT_OVERHEAD
     test = GlmTest(
-        route,
-        fallback,
-        genes,
-        study.pseudocount,
-        study.orientation * study.lowers_pseudocounts,
-        n_units,
-        study.lfc_null,
-        refit_cost,
-        size,
-        prior,
+        route=route,
+        fallback=fallback,
+        genes=genes,
+        pseudocount=study.pseudocount,
+        orientation=study.orientation * study.lowers_pseudocounts,
+        n_units=n_units,
+        lfc_null=study.lfc_null,
+        refit_cost=refit_cost,
+        block_size=size,
+        prior=prior,
     )
     return Analysis(test, counts, columns, study.cell_in_group, study.row_of_cell, unit_of_cell)
 

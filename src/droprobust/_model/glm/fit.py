@@ -9,7 +9,7 @@ from droprobust._blocks.local import GeneBlocks
 from droprobust._model.glm.analysis import analyse
 from droprobust._model.glm.block import Genes
 from droprobust._model.glm.shrinkage import as_dispersion, running_median, shrink
-from droprobust._model.glm.statistics import TESTS
+from droprobust._model.glm.statistics import STATISTICS
 from droprobust._model.glm.study import Study
 from droprobust._model.interface import Refit
 
@@ -25,7 +25,7 @@ class Dispersions(NamedTuple):
 
 
 def held_fixed(test: str, dispersions: Dispersions, beta: np.ndarray) -> Genes:
-    scale = np.sqrt(dispersions.ql_dispersion) if TESTS[test].quasi else np.ones(len(beta))
+    scale = np.sqrt(dispersions.ql_dispersion) if STATISTICS[test].quasi else np.ones(len(beta))
     return Genes(dispersions.dispersion, scale, beta)
 
 
@@ -36,7 +36,7 @@ def fit_study(
 
     Under a quasi-likelihood test, ``given`` dispersions take the place of the trend.
     """
-    quasi, (n_rows, n_coefficients) = TESTS[study.test].quasi, study.design.shape
+    quasi, (n_rows, n_coefficients) = STATISTICS[study.test].quasi, study.design.shape
     missing = np.full(len(columns), np.nan)
     unfitted = Genes(missing, np.ones(len(columns)), np.zeros((len(columns), 2, n_coefficients)))
     analysis = analyse(study, counts, columns, unfitted, study.row_of_cell)

@@ -1,32 +1,109 @@
-"""A fitted GLM, from which analyses for any units are made."""
+"""The negative binomial GLM as a fitted test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from droprobust._blocks.local import GeneBlocks
 from droprobust._model.analysis import Analysis
+from droprobust._model.arrays import take
+from droprobust._model.calls import Calls
+from droprobust._model.fitted import DonorTest, FittedTest
+from droprobust._model.glm import simulation, variants
 from droprobust._model.glm.analysis import analyse
-from droprobust._model.glm.fit import Dispersions, held_fixed
+from droprobust._model.glm.block import optimum_of
+from droprobust._model.glm.fit import Dispersions, fit_study, held_fixed
 from droprobust._model.glm.prior import Prior
-from droprobust._model.glm.statistics import TESTS
-from droprobust._model.glm.study import Study
+from droprobust._model.glm.shrinkage import running_median
+from droprobust._model.glm.statistics import STATISTICS
+from droprobust._model.glm.storing import fields_of, study_of
+from droprobust._model.glm.study import Study, two_groups
+from droprobust._model.interface import Block, Refit
+from droprobust._model.setup import Estimates, Saved, Setup
+from droprobust._model.significance import Threshold
 
 
-@dataclass(frozen=True)
-class FittedGlm:
+def estimate(setup: Setup) -> Estimates:
+    study = setup.study
+    assert study is not None
+    fit, dispersions, df = fit_study(study, setup.values, setup.columns, setup.dispersion)
+    coefficients = optimum_of(fit.state[fit.converged]) @ study.basis.to_user.T
+    return Estimates(fit, dispersions._asdict(), df, {"coefficients": coefficients, **fields_of(study)})
+
+
+def restore(saved: Saved) -> "FittedGlm":
+    study = study_of(saved.params, saved.fields)
+    return FittedGlm(
+        values=saved.values,
+        columns=saved.columns,
+        calls=saved.calls,
+        counts=saved.counts,
+        study=study,
+        beta=np.linalg.solve(study.basis.to_user, saved.fields["coefficients"].T).T,
+        dispersions=Dispersions(*(saved.table[name].to_numpy() for name in Dispersions._fields)),
+        given=saved.params["dispersion"] == "given",
+        min_cells=int(saved.params["min_cells"]),
+    )
+
+
+def fit_glm(
+    study: Study, counts: GeneBlocks, columns: np.ndarray, fdr: float, given: np.ndarray | None = None
+) -> "FittedGlm":
+    """Fit from nothing, and keep the genes that converge."""
+    fit, dispersions, df = fit_study(study, counts, columns, given)
+    fit, dispersions, columns = take((fit, dispersions, columns), fit.converged)
+    return FittedGlm(
+        values=counts,
+        columns=columns,
+        calls=Calls.of(fit, Threshold(fdr, df), study.lfc_null),
+        counts=None,
+        study=study,
+        beta=optimum_of(fit.state),
+        dispersions=dispersions,
+        given=given is not None,
+    )
+
+
+def donor_test(
+    study: Study, counts: GeneBlocks, columns: np.ndarray, donor_of_cell: np.ndarray, *, paired: bool
+) -> DonorTest | None:
+    """Sum each donor's cells of each group, and test the sums. ``columns`` may be in any order."""
+    for pairs in dict.fromkeys([paired, False]):
+        if (sums := variants.summed_by_donor(study, donor_of_cell, paired=pairs)) is not None:
+            fit, _, df = fit_study(sums, counts, np.unique(columns), None)
+            stat = np.where(fit.converged, fit.evidence, np.nan)[np.unique(columns, return_inverse=True)[1]]
+            return DonorTest(stat, Threshold(0, df).pvalues(stat), pairs)
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class FittedGlm(FittedTest):
     """An entry a tested gene."""
 
     study: Study
     beta: np.ndarray  # in the whitened basis
     dispersions: Dispersions
     given: bool  # whether the dispersions were
+    min_cells: int = 0
+
+    @property
+    def in_group(self) -> np.ndarray:
+        return self.study.cell_in_group
+
+    @property
+    def cell_sizes(self) -> np.ndarray:
+        return self.study.cell_sizes
+
+    @property
+    def trend(self) -> np.ndarray:
+        own = self.dispersions
+        return running_median(own.mean, own.dispersion) if self.given else own.dispersion_trend
 
     @cached_property
     def prior(self) -> Prior | None:
         """None where dispersions were given, and no gene's own estimate enters its test."""
-        quasi, own = TESTS[self.study.test].quasi, self.dispersions
+        quasi, own = STATISTICS[self.study.test].quasi, self.dispersions
         if self.given and not quasi:
             return None
         return Prior.of(
@@ -38,8 +115,57 @@ class FittedGlm:
             given=self.given,
         )
 
-    def analysis(
-        self, counts: GeneBlocks, columns: np.ndarray, unit_of_cell: np.ndarray, *, reestimate: bool = False
-    ) -> Analysis:
+    def analysis(self, unit_of_cell: np.ndarray | None = None, *, reestimate: bool = False) -> Analysis:
         genes = held_fixed(self.study.test, self.dispersions, np.stack([self.beta, self.beta], axis=1))
-        return analyse(self.study, counts, columns, genes, unit_of_cell, self.prior if reestimate else None)
+        units = np.arange(self.study.n_cells) if unit_of_cell is None else unit_of_cell
+        return analyse(
+            self.study, self.values, self.columns, genes, units, self.prior if reestimate else None
+        )
+
+    def own_columns(self, refit: Refit) -> dict[str, np.ndarray]:  # noqa: ARG002
+        return self.dispersions._asdict()
+
+    def relabelled(self, in_group: np.ndarray) -> int | None:
+        threshold = self.calls.threshold
+        if (study := variants.relabelled(self.study, in_group)) is None:
+            return None
+        if study.sample_of_cell is not None and not self.given:
+            return len(fit_glm(study, self.values, self.columns, threshold.fdr).significant)
+        # Among many cells the labels hardly change a dispersion, so those are held. Refits start with no
+        # effect.
+        flat = (self.beta @ self.study.constant)[:, None] * study.constant
+        fit = replace(self, study=study, beta=flat).analysis(study.row_of_cell).gather(Block.refit_roughly)
+        return int(threshold.significant(fit.evidence[fit.converged]).sum())
+
+    def simulated(self, rng: np.random.Generator) -> "FittedGlm | None":
+        study, trend = self.study, self.trend
+        among_cells, among_samples = trend, np.zeros(len(trend))
+        if study.n_rows < study.n_cells:
+            among_cells = self._trend_among_cells(rng)
+            shares = study.exposure / study.row_exposure[study.row_of_cell]
+            among_samples = np.maximum(
+                trend - among_cells * np.median(np.bincount(study.row_of_cell, shares**2)), 0
+            )
+        genes = simulation.genes_to_draw(self, rng)
+        truth = simulation.Truth(study, self.beta, self.calls.mean_count, among_cells, among_samples)
+        counts = simulation.draw(truth, genes, rng)
+        are_samples = study.sample_of_cell is not None and study.n_rows == study.n_cells
+        seen = counts.sum(axis=1) if are_samples else np.diff(counts.indptr)
+        columns = np.flatnonzero(seen >= max(self.min_cells, 1))
+        if not len(columns):
+            return None
+        given = self.dispersions.dispersion[genes[columns]] if self.given else None
+        return fit_glm(study, simulation.as_blocks(counts), columns, self.calls.threshold.fdr, given)
+
+    def _trend_among_cells(self, rng: np.random.Generator) -> np.ndarray:
+        study, some = self.study, np.sort(rng.permutation(len(self.columns))[: simulation.TREND_GENES])
+        cells = two_groups(study.cell_in_group, study.exposure)
+        fitted = fit_glm(cells, self.values, self.columns[some], self.calls.threshold.fdr)
+        order = np.argsort(fitted.calls.mean_count)
+        per_cell = self.calls.mean_count * study.n_rows / study.n_cells
+        return np.interp(per_cell, fitted.calls.mean_count[order], fitted.trend[order])
+
+    def across_donors(self, donor_of_cell: np.ndarray, *, paired: bool) -> DonorTest | None:
+        if variants.has_rows(self.study, variants.samples_of_donors(self.study, donor_of_cell)):
+            return DonorTest(self.calls.evidence, self.calls.threshold.pvalues(self.calls.evidence), paired)
+        return donor_test(self.study, self.values, self.columns, donor_of_cell, paired=paired)

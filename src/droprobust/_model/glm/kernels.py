@@ -15,7 +15,7 @@ from droprobust._model.glm.likelihood import Design, Rows
 from droprobust._model.glm.node_errors import dispersion_error, fit_errors
 from droprobust._model.glm.slopes import row_gradient
 from droprobust._model.glm.solver import maximise
-from droprobust._model.glm.statistics import TESTS, Fit
+from droprobust._model.glm.statistics import STATISTICS, Fit
 
 
 @jax.tree_util.register_dataclass
@@ -96,7 +96,7 @@ def estimate(model: Model, moments: Moments, table: CountTable, start: Array, to
 
 
 def refit(model: Model, moments: Moments, problem: Problem, tested: Array, tolerance: Array) -> Solution:
-    xp, design, test = library_of(tolerance), model.design, TESTS[model.test]
+    xp, design, test = library_of(tolerance), model.design, STATISTICS[model.test]
     rows = model.layout.rows(moments, problem.pseudocounts, problem.dispersion)
     beta, converged = maximise(design, rows, problem.beta[..., 0, :], tolerance)
     fit = Fit(design, rows, beta)
@@ -176,5 +176,5 @@ def gradient(model: Model, moments: Moments, problem: Problem, shares: Array, nu
     """Differentiate ``shares`` of the effect and of the statistic against ``null``, in the moments."""
     rows = model.layout.rows(moments, problem.pseudocounts, problem.dispersion)
     fit, restricted = (Fit(model.design, rows, problem.beta[..., which, :]) for which in (0, 1))
-    in_rows = row_gradient(TESTS[model.test], fit, restricted, shares, null)
+    in_rows = row_gradient(STATISTICS[model.test], fit, restricted, shares, null)
     return model.layout.pull_back(moments, problem.pseudocounts, in_rows)

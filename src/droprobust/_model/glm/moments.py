@@ -1,4 +1,4 @@
-"""Sums over cells, from which dropped units are subtracted, and the derivative of that.
+"""BlockMoments over cells, from which dropped units are subtracted, and the derivative of that.
 
 Moment m of a row is Σ w·yᵐ·basis over its panel's cells; for samples, the exposure takes the place of y⁰.
 Arrays of moments are problems × moments × panels × rows of a panel.
@@ -69,11 +69,11 @@ class Summation:
             sums.append(np.reshape(summing @ basis, (n_owners, *self.shape[1:])))
         return sums
 
-    def open(self, counts: sparse.csr_array) -> "Sums":
+    def open(self, counts: sparse.csr_array) -> "BlockMoments":
         return CellSums(self, counts) if self.unit_of_cell is None else UnitSums(self, counts)
 
 
-class Sums(ABC):
+class BlockMoments(ABC):
     """The moments of a block of genes."""
 
     def __init__(self, summation: Summation, counts: sparse.csr_array) -> None:
@@ -109,7 +109,7 @@ class Sums(ABC):
         """Turn derivatives in the moments into derivatives in the units' weights, in float32."""
 
 
-class CellSums(Sums):
+class CellSums(BlockMoments):
     """Units are cells: dropping k of them subtracts k terms."""
 
     @cached_property
@@ -163,7 +163,7 @@ class CellSums(Sums):
         return influence
 
 
-class UnitSums(Sums):
+class UnitSums(BlockMoments):
     """Units are groups of cells, each with moments of its own."""
 
     def _subtract(self, moments: np.ndarray, gene: np.ndarray, drops: Drops) -> None:

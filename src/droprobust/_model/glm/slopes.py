@@ -12,7 +12,7 @@ from droprobust._model.glm import likelihood, statistics
 from droprobust._model.glm.backend import Array, combination, dot, library_of, solve, times
 from droprobust._model.glm.likelihood import RIDGE, Rows
 from droprobust._model.glm.solver import solve_information
-from droprobust._model.glm.statistics import Fit, Test
+from droprobust._model.glm.statistics import Fit, Statistic
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def _sum(first: Array, second: Array) -> Array:
     return second if isinstance(first, float) else first if isinstance(second, float) else first + second
 
 
-def row_gradient(test: Test, fit: Fit, restricted: Fit, shares: Array, null: Array) -> Rows:
+def row_gradient(test: Statistic, fit: Fit, restricted: Fit, shares: Array, null: Array) -> Rows:
     """Differentiate ``shares`` of the effect and of the statistic, with the optima following the rows."""
     of_effect, of_stat = shares[..., :1], shares[..., 1:]
     at_optimum = Slopes(beta=of_effect * _contrast(fit))

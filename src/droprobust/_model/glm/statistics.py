@@ -117,7 +117,7 @@ def score_root(_fit: Fit, restricted: Fit) -> Array:
     return dot(direction, score) / dot(direction, design.contrast) ** 0.5
 
 
-class Test(NamedTuple):
+class Statistic(NamedTuple):
     """How a fit becomes a standard error and a signed statistic."""
 
     variance: Callable[[Fit], Array]
@@ -137,12 +137,12 @@ class Test(NamedTuple):
         return (variance < least_ratio**2 * observed_variance(fit)) & (self.variance is sandwich_variance)
 
 
-TESTS = {
-    "wald_sandwich": Test(sandwich_variance),
-    "wald_fisher": Test(observed_variance),
-    "wald_expected": Test(expected_variance),
-    "lr": Test(observed_variance, likelihood_ratio_root),
-    "score": Test(observed_variance, score_root),
-    "ql_wald": Test(observed_variance, quasi=True),
-    "ql_f": Test(observed_variance, likelihood_ratio_root, quasi=True),
+STATISTICS = {
+    "wald_sandwich": Statistic(sandwich_variance),
+    "wald_fisher": Statistic(observed_variance),
+    "wald_expected": Statistic(expected_variance),
+    "lr": Statistic(observed_variance, likelihood_ratio_root),
+    "score": Statistic(observed_variance, score_root),
+    "ql_wald": Statistic(observed_variance, quasi=True),
+    "ql_f": Statistic(observed_variance, likelihood_ratio_root, quasi=True),
 }

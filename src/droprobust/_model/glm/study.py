@@ -13,7 +13,7 @@ from droprobust._model.glm.likelihood import Design, column_products
 from droprobust._model.glm.nodes import Nodes, find_nodes
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Study:
     """Everything about a fit but its counts."""
 
@@ -23,11 +23,11 @@ class Study:
     in_group: np.ndarray  # a flag a row
     sample_of_cell: np.ndarray | None  # None where rows are cells
     exposure: np.ndarray  # each cell's total count, or its share of a given size
-    normed: bool
-    size_function: SizeFunction | None
-    pseudocount: float
     test: str
-    lfc_null: float
+    normed: bool = True
+    size_function: SizeFunction | None = None
+    pseudocount: float = 0.5
+    lfc_null: float = 0.0
     # Under an interaction, the arm of each row that the effect compares, or −1. None where they are the
     # groups.
     arm_of_row: np.ndarray | None = None
@@ -137,7 +137,13 @@ def two_groups(in_group: np.ndarray, exposure: np.ndarray) -> Study:
     """Return the plainest study of cells."""
     design = np.column_stack([np.ones(len(in_group)), in_group])
     return Study(
-        design, np.tri(2), np.array([0.0, 1.0]), in_group, None, exposure, True, None, 0.5, "wald_fisher", 0.0
+        design=design,
+        pseudocell_design=np.tri(2),
+        contrast=np.array([0.0, 1.0]),
+        in_group=in_group,
+        sample_of_cell=None,
+        exposure=exposure,
+        test="wald_fisher",
     )
 
 

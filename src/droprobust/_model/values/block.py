@@ -1,7 +1,9 @@
 """A block of genes under a test on normalised values."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +19,6 @@ from droprobust._model.values.ranks import Ranks, spread
 from droprobust._model.values.sums import Effect, Sums
 from droprobust._model.values.welch import Welch
 
-VALUE_TESTS = ("wilcoxon", "t-test", "t-test_overestim_var")
 ENTRIES_AT_ONCE = 2**19
 # The fixed overhead of a refit, in cells.
 REFIT_OVERHEAD = 300
@@ -34,6 +35,11 @@ class ValueTest:
     members: sparse.csr_array | None = None  # units × cells; None where units are cells
     lfc_null: float = 0.0
 
+    @classmethod
+    def of(cls, params: Mapping[str, Any], in_group: np.ndarray) -> "ValueTest":
+        effect = Effect(float(params["log_base"]), bool(params["mean_of_logs"]))
+        return cls(str(params["test"]), bool(params["tie_correct"]), effect, np.asarray(in_group))
+
     @property
     def refit_cost(self) -> int:
         return len(self.in_group) + REFIT_OVERHEAD
@@ -46,14 +52,8 @@ class ValueTest:
         return ValueBlock(self, counts, positions)
 
     def analysis(
-        self,
-        values: GeneBlocks,
-        columns: np.ndarray,
-        unit_of_cell: np.ndarray | None = None,
-        *,
-        reestimate: bool = False,
+        self, values: GeneBlocks, columns: np.ndarray, unit_of_cell: np.ndarray | None = None
     ) -> Analysis:
-        """Set the test up for some units. It holds no estimates, so every refit is as with ``reestimate``."""
         cells, test = np.arange(len(self.in_group)), self
         if unit_of_cell is not None and not np.array_equal(unit_of_cell, cells):
             test = replace(self, members=members_of(unit_of_cell))

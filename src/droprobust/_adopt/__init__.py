@@ -1,0 +1,1 @@
+"""Other packages' results, reproduced so that they can be audited."""

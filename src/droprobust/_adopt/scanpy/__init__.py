@@ -1,0 +1,1 @@
+"""Results of ``sc.tl.rank_genes_groups``."""

@@ -1,0 +1,83 @@
+"""A result of ``sc.tl.rank_genes_groups``, as it is stored."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from droprobust._messages import InputError, examples, unknown
+
+METHODS = ("wilcoxon", "t-test", "t-test_overestim_var")
+COLUMNS = {"scores": "stat", "logfoldchanges": "log2fc", "pvals": "pval", "pvals_adj": "padj"}
+# scanpy stores float32, and sums some things in it.
+TOLERANCE = 2e-4
+
+
+class ScanpyResult(NamedTuple):
+    """One group's genes, by our names for the columns, and what scanpy noted of the call."""
+
+    group: str
+    genes: pd.DataFrame
+    params: dict[str, Any]
+
+    def positions_in(self, table: pd.DataFrame) -> np.ndarray:
+        """Find each gene's row of our table, or −1. Of several with its name, take the nearest by score."""
+        names = pd.Index(np.array(table.index, object))
+        unique = np.flatnonzero(~names.duplicated(keep=False))
+        found = np.append(unique, -1)[names[unique].get_indexer(self.genes.index)]
+        stat, theirs = table["stat"].fillna(np.inf).to_numpy(), self.genes["stat"].to_numpy()
+        for at in np.flatnonzero((found < 0) & self.genes.index.isin(names)):
+            free = np.setdiff1d(np.flatnonzero(names == self.genes.index[at]), found)
+            found[at] = free[np.abs(stat[free] - theirs[at]).argmin()] if len(free) else -1
+        return found
+
+    def differing(self, table: pd.DataFrame, name: str) -> pd.Index:
+        """Name the genes whose value of one column our table does not reproduce."""
+        found, theirs = self.positions_in(table), self.genes[name].to_numpy(float)
+        ours = np.where(found >= 0, table[name].to_numpy()[found], -np.pi)
+        if name == "padj":  # a small p-value magnifies the rounding of its score
+            ours, theirs = (np.sqrt(-np.log(np.clip(values, 1e-290, 1)) + 0.25) for values in (ours, theirs))
+        # scanpy's means of the rest come by subtraction, whose rounding shows beside the floor of 10⁻⁹.
+        slack = np.where(table["zero_group"].to_numpy()[found] & (name == "log2fc"), 0.01, TOLERANCE)
+        agree = np.isclose(ours, theirs, rtol=TOLERANCE, atol=slack, equal_nan=True) | np.isinf(theirs)
+        return self.genes.index[~agree]
+
+
+def stored_groups(adata: AnnData, key: str) -> list[str]:
+    result = adata.uns.get(key) if isinstance(key, str) else None
+    if not isinstance(result, Mapping) or not {"params", "names", "scores"} <= set(result):
+        others = [
+            name for name, value in adata.uns.items() if isinstance(value, Mapping) and "scores" in value
+        ]
+        found = f" There are results under {examples(others)}: name one with `scanpy_key`." if others else ""
+        raise InputError(
+            f"`uns[{key!r}]` holds no result of `sc.tl.rank_genes_groups`. Run that first.{found}"
+        )
+    return list(pd.DataFrame(np.asarray(result["names"])).columns)
+
+
+def read_scanpy(adata: AnnData, group: object, key: str) -> ScanpyResult:
+    groups, result = stored_groups(adata, key), adata.uns[key]
+    params = {
+        name: np.asarray(value).item() for name, value in result["params"].items() if np.ndim(value) == 0
+    }
+    params["method"] = str(params.get("method")).removesuffix("_illico")
+    if params["method"] not in METHODS or not set(COLUMNS) <= set(result):
+        raise InputError(
+            f"`uns[{key!r}]` is from the method {params['method']!r}, and only {examples(METHODS)} can "
+            "be audited. Run `sc.tl.rank_genes_groups` with one of those."
+        )
+    if group is None and len(groups) > 2:
+        raise InputError(
+            f"`uns[{key!r}]` has results for {len(groups):,} groups ({examples(groups)}). Name one with "
+            "`group`."
+        )
+    chosen = groups[-1] if group is None else str(group)
+    if chosen not in groups:
+        raise InputError(unknown(f"group of `uns[{key!r}]`,", group, groups))
+    columns = {ours: np.asarray(result[theirs])[chosen] for theirs, ours in COLUMNS.items()}
+    genes = pd.DataFrame(columns, pd.Index(np.asarray(result["names"])[chosen], dtype=object))
+    # `filter_rank_genes_groups` blanks the names of the genes that it leaves out.
+    return ScanpyResult(chosen, genes[genes.index.notna() & (genes.index != "")], params)

@@ -1,0 +1,103 @@
+"""Genes that far fewer cells erase, or halve, than like genes of clean data need."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+
+from droprobust._diagnosis.case import Case
+from droprobust._diagnosis.expected import expected_cells
+from droprobust._diagnosis.findings import Finding, Findings
+from droprobust._diagnosis.searches import CHECKED, ERASE, HALVE, STORED_SHARE, Audited
+from droprobust._dropping.limits import budget_of
+from droprobust._model.drops import Drops
+from droprobust._model.interface import Block
+
+# The number needed is at most this share of the expected, and beyond what clean genes scatter by.
+FEW, LEAST_DEVIATIONS = 1 / 3, 3.0
+BORDERLINE_SHARE = 0.005
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FewCells(Finding):
+    """The fewest cells found for each gene, beside the number expected."""
+
+    NAME = "few_cells"
+
+    n_cells: int
+    budget: int
+    has_counts: bool
+    has_twin: bool  # or else the genes were compared with one another
+    n_erase: np.ndarray
+    expected_erase: np.ndarray
+    n_halve: np.ndarray
+    expected_halve: np.ndarray
+    carried: np.ndarray  # the outcome for which the cells are too few, or ""
+    cells: np.ndarray  # the sets, end to end
+    n_in_set: np.ndarray
+    log2fc_without: np.ndarray
+
+    @classmethod
+    def look(cls, case: Case, _earlier: Findings) -> Self:
+        audited, calls = case.by_cells, case.test.calls
+        clean = (calls, audited) if case.twin is None else (case.twin.test.calls, case.twin.by_cells)
+        needed, expected, ratios = {}, {}, []
+        for outcome in CHECKED:
+            n = needed[outcome] = audited.column("n_verified", outcome)
+            usual, spread = expected_cells(calls, case.genes, *clean, outcome)
+            # Half a cell allows for the rounding of small numbers.
+            unusual = (n <= FEW * usual) & (usual >= (n + 0.5) * np.exp(LEAST_DEVIATIONS * spread))
+            ratios.append(np.where(unusual & (n <= budget_of(STORED_SHARE, case.n_cells)), n / usual, np.inf))
+            expected[outcome] = usual
+        carried = np.where(
+            np.isfinite(ratios).any(axis=0), np.array(CHECKED, object)[np.argmin(ratios, axis=0)], ""
+        )
+        sets = _sets_behind(audited, carried)
+        return cls(
+            n_cells=case.n_cells,
+            budget=audited.plan.limits.budget,
+            has_counts=case.test.counts is not None,
+            has_twin=case.twin is not None,
+            n_erase=needed[ERASE],
+            expected_erase=expected[ERASE],
+            n_halve=needed[HALVE],
+            expected_halve=expected[HALVE],
+            carried=carried,
+            cells=np.concatenate([np.zeros(0, np.int32), *sets]),
+            n_in_set=np.array([len(own) for own in sets], int),
+            log2fc_without=_effects_without(case, sets),
+        )
+
+    @cached_property
+    def sets(self) -> list[np.ndarray]:
+        """Each gene's set that is too small, or else the one that erases it, if that was kept."""
+        return np.split(self.cells, np.cumsum(self.n_in_set))[:-1]
+
+    @property
+    def flagged(self) -> np.ndarray:
+        return self.carried != ""
+
+    @property
+    def borderline(self) -> np.ndarray:
+        return self.n_erase <= budget_of(BORDERLINE_SHARE, self.n_cells)
+
+
+def _sets_behind(audited: Audited, carried: np.ndarray) -> list[np.ndarray]:
+    stored = np.split(audited.found.stored_units, np.cumsum(audited.found.n_stored))
+    # A gene's goals are in the order of CHECKED, and the first always applies.
+    return [stored[row] for row in np.searchsorted(audited.goals.gene, audited.genes) + (carried == HALVE)]
+
+
+def _effects_without(case: Case, sets: list[np.ndarray]) -> np.ndarray:
+    effects, has_set = np.full(len(sets), np.nan), np.array([len(own) > 0 for own in sets], bool)
+    if has_set.any():
+        refit = partial(_refit_effects, genes=case.genes, without=Drops.of_sets(sets))
+        effects[has_set] = case.test.analysis(reestimate=True).gather(refit, case.genes[has_set])
+    return effects
+
+
+def _refit_effects(block: Block, genes: np.ndarray, without: Drops) -> np.ndarray:
+    return block.refit(
+        np.arange(len(block)), without[np.searchsorted(genes, block.positions)], tested=False
+    ).log2fc

@@ -1,0 +1,52 @@
+"""How many of all the significant genes a few cells or one donor erase, here and in clean data."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from droprobust._diagnosis.case import Case
+from droprobust._diagnosis.checks.few_cells import FewCells
+from droprobust._diagnosis.checks.one_donor import OneDonor
+from droprobust._diagnosis.findings import Finding, Findings
+from droprobust._diagnosis.searches import ERASE, HALVE, search_donors
+from droprobust._dropping.limits import budget_of
+
+# So many of the twin's genes give the share that a donor erases.
+TWIN_GENES_FOR_DONORS = 250
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fragility(Finding):
+    """Without a twin its shares are NaN, and it has no genes."""
+
+    NAME = "fragility"
+
+    shares: pd.DataFrame  # dropped, n_erased, share_twin
+    twin_n_erase: np.ndarray
+    twin_n_halve: np.ndarray
+
+    @classmethod
+    def look(cls, case: Case, earlier: Findings) -> Self:
+        twin, n_erase = case.twin, earlier[FewCells].n_erase
+        in_twin = {
+            outcome: np.zeros(0) if twin is None else twin.by_cells.column("n_verified", outcome)
+            for outcome in (ERASE, HALVE)
+        }
+        rows = [
+            (name, int((n_erase <= n).sum()), np.nan if twin is None else (in_twin[ERASE] <= n).mean())
+            for name, n in {"one cell": 1, "2% of cells": budget_of(0.02, case.n_cells)}.items()
+        ]
+        if (donors := earlier.get(OneDonor)) is not None:
+            rows.append(("one donor", int(donors.erases.sum()), _erased_by_a_donor_in_twin(case)))
+        shares = pd.DataFrame(rows, columns=["dropped", "n_erased", "share_twin"])
+        return cls(shares=shares, twin_n_erase=in_twin[ERASE], twin_n_halve=in_twin[HALVE])
+
+
+def _erased_by_a_donor_in_twin(case: Case) -> float:
+    if case.twin is None or case.donors is None:
+        return np.nan
+    test, genes = case.twin.test, case.twin.by_cells.genes
+    audited = search_donors(test, genes[:: -(-len(genes) // TWIN_GENES_FOR_DONORS)], case.donors.of_cell)
+    return float(OneDonor.of(test, audited, case.donors.of_cell).erases.mean())

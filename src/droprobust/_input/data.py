@@ -1,0 +1,171 @@
+"""An AnnData as a step reads it: each table and matrix once, however many comparisons ask."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from droprobust._input.columns import annotations, in_memory
+from droprobust._input.counts.chunks import find_faults
+from droprobust._input.counts.logged import looks_logged
+from droprobust._input.counts.scan import Counts, is_numeric_matrix, peek, scan_counts, summed
+from droprobust._messages import InputError, unknown
+
+CELLS_TO_PEEK_AT = 200
+
+
+class Data:
+    """An AnnData, which must not change while this is in use."""
+
+    def __init__(self, adata: AnnData) -> None:
+        self.adata = adata
+        self._sources: dict[tuple[str | None, bool], Source] = {}
+
+    @cached_property
+    def obs(self) -> pd.DataFrame:
+        return annotations(self.adata, "obs")
+
+    def source(self, layer: str | None = None, *, use_raw: bool = False) -> "Source":
+        if layer is not None and not isinstance(layer, str):
+            raise InputError(unknown("layer", layer, filter(None, self.adata.layers)))
+        return self._sources.setdefault((layer, use_raw), Source(self, layer, use_raw))
+
+    def source_in(self, params: Mapping[str, Any]) -> "Source":
+        """Return the matrix that some arguments, ours or scanpy's, name."""
+        return self.source(params.get("layer"), use_raw=bool(params.get("use_raw", False)))
+
+
+class _Scan(NamedTuple):
+    cells: np.ndarray
+    genes: np.ndarray | None
+    in_group: np.ndarray | None
+    counts: Counts
+
+
+class Source:
+    """``X``, a layer or ``.raw``, whose genes may be more than those of ``var``."""
+
+    def __init__(self, data: Data, layer: str | None, use_raw: bool) -> None:
+        self.data, self.adata, self.layer, self.use_raw = data, data.adata, layer, use_raw
+        self._last: _Scan | None = None
+
+    def scan(
+        self, cells: np.ndarray, genes: np.ndarray | None = None, in_group: np.ndarray | None = None
+    ) -> Counts:
+        """Read some cells as :func:`scan_counts` does, unless they are those that were read last."""
+        genes = None if genes is None or genes.all() else genes
+        if self._last is None or not (_same(self._last.cells, cells) and _same(self._last.genes, genes)):
+            self._last = None  # or both would be held at once
+            self._last = _Scan(cells, genes, in_group, scan_counts(self.matrix, cells, genes, in_group))
+        last = self._last
+        if in_group is None or _same(last.in_group, in_group):
+            return last.counts
+        return last.counts._replace(side_totals=summed(last.counts, in_group.astype(int), 2))
+
+    @cached_property
+    def first_cells(self) -> sparse.csr_array:
+        return peek(self.matrix, np.arange(min(self.adata.n_obs, CELLS_TO_PEEK_AT)))
+
+    @cached_property
+    def holds_counts(self) -> bool:
+        """Judged by the first cells, as is the next."""
+        return (
+            is_numeric_matrix(self.matrix)
+            and bool(self.first_cells.nnz)
+            and not find_faults(self.first_cells.data)
+        )
+
+    @cached_property
+    def holds_logs(self) -> bool:
+        return is_numeric_matrix(self.matrix) and not self.holds_counts and looks_logged(self.first_cells)
+
+    def checked(self) -> "Source":
+        if self.use_raw and self.layer is not None:
+            raise InputError("`.raw` has no layers. Pass `layer` or `use_raw=True`, not both.")
+        if self.use_raw and self.adata.raw is None:
+            raise InputError("`use_raw=True`, but `adata.raw` is not set. Leave it out, or name a `layer`.")
+        if self.layer is not None and self.layer not in self.adata.layers:
+            raise InputError(unknown("layer", self.layer, filter(None, self.adata.layers)))
+        return self
+
+    @property
+    def others(self) -> list["Source"]:
+        layers = [self.data.source(name) for name in self.adata.layers if name is not None]
+        every = [*layers, self.data.source(), self.data.source(use_raw=True)]
+        return [other for other in every if other.name != self.name and other.matrix is not None]
+
+    @property
+    def name(self) -> str:
+        return (
+            "`adata.raw`" if self.use_raw else "`adata.X`" if self.layer is None else f"layer {self.layer!r}"
+        )
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """What chooses it in ``de_fit``."""
+        return {"layer": self.layer, "use_raw": self.use_raw}
+
+    @cached_property
+    def matrix(self) -> Any:
+        """The values, or None if there are none."""
+        adata = self.adata
+        if self.use_raw:
+            return None if adata.raw is None else adata.raw.X
+        if self.layer is not None:
+            return adata.layers.get(self.layer)
+        try:
+            return adata.X
+        except KeyError:  # a backed file without one
+            return None
+
+    @property
+    def var_names(self) -> pd.Index:
+        return self._raw_var.index if self.use_raw else self.adata.var_names
+
+    @cached_property
+    def _raw_var(self) -> pd.DataFrame:
+        return in_memory(self.adata.raw.var)
+
+    @cached_property
+    def column_of_var(self) -> np.ndarray:
+        """Each gene of ``adata.var``'s column of the matrix, or −1 where it has none that is certain."""
+        return match_names(self.var_names, self.adata.var_names)
+
+    @cached_property
+    def var(self) -> pd.DataFrame:
+        """The genes' annotation. That of ``.raw`` gains the columns of ``var``, empty for other genes."""
+        var = annotations(self.adata, "var")
+        if not self.use_raw:
+            return var
+        row = np.full(len(self._raw_var), -1)
+        found = np.flatnonzero(self.column_of_var >= 0)
+        row[self.column_of_var[found]] = found
+        added = {
+            name: pd.api.extensions.take(
+                values.to_numpy(), row, allow_fill=True, fill_value=False if values.dtype == bool else np.nan
+            )
+            for name, values in var.items()
+            if name not in self._raw_var.columns
+        }
+        return pd.concat([self._raw_var, pd.DataFrame(added, self._raw_var.index)], axis=1)
+
+
+def _same(one: np.ndarray | None, other: np.ndarray | None) -> bool:
+    return one is other if one is None or other is None else np.array_equal(one, other)
+
+
+def match_names(ours: pd.Index, theirs: pd.Index) -> np.ndarray:
+    """Return the position among our genes of each of theirs, or −1."""
+    if theirs.equals(ours):
+        return np.arange(len(ours))
+
+    def occurrences(names: pd.Index) -> pd.MultiIndex:
+        # A repeated name is matched in order, and only if it is repeated as often on both sides.
+        same = pd.Series(0, np.array(names, object)).groupby(level=0)
+        return pd.MultiIndex.from_arrays([np.array(names, object), same.cumcount(), same.transform("size")])
+
+    return occurrences(ours).get_indexer(occurrences(theirs))

@@ -1,0 +1,1 @@
+"""Rows, designs and sizes."""

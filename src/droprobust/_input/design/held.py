@@ -1,0 +1,37 @@
+"""A stored design, used again for fewer cells. Evaluating a stored formula would run a stranger's code."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from droprobust._messages import InputError
+from droprobust._model.glm.basis import estimable_columns
+
+CONFOUNDED = (
+    "Without these cells the effect is confounded with a covariate and cannot be estimated. Drop fewer."
+)
+
+
+class HeldDesign(NamedTuple):
+    """A design with its contrast."""
+
+    rows: np.ndarray
+    pseudocells: np.ndarray
+    contrast: np.ndarray
+    names: list[str]
+    arm_of_row: np.ndarray | None
+
+    def only(self, rows: np.ndarray) -> "HeldDesign":
+        """Keep some rows, and the columns that they still tell apart."""
+        design = self.rows[rows]
+        kept = estimable_columns(design, self.contrast)
+        if kept is None:
+            raise InputError(CONFOUNDED)
+        if len(rows) <= kept.sum():
+            raise InputError(
+                "Without these cells the design has no replicates, so no dispersion can be estimated. Drop "
+                "fewer."
+            )
+        names = [name for name, stays in zip(self.names, kept, strict=True) if stays]
+        arms = None if self.arm_of_row is None else self.arm_of_row[rows]
+        return HeldDesign(design[:, kept], self.pseudocells[:, kept], self.contrast[kept], names, arms)

@@ -1,0 +1,111 @@
+"""Check a request for a test on normalised values, and read them as scanpy would."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from droprobust._input.columns import as_labels, column, gene_mask
+from droprobust._input.counts.scan import is_numeric_matrix
+from droprobust._input.data import Data, Source
+from droprobust._input.fit.arguments import USUAL_MIN_CELLS, Request, plain_parameters
+from droprobust._input.fit.prepared import Prepared
+from droprobust._input.fit.selection import NOTHING_TO_FIT, choose_cells, gene_status, require_replicates
+from droprobust._messages import InputError, sentence
+
+FOR_COUNTS = (
+    "covariates",
+    "design",
+    "contrast",
+    "at",
+    "pseudobulk",
+    "size_factors",
+    "dispersion",
+    "pseudocount",
+    "lfc_null",
+    "allow_fractional",
+)
+KEPT_PARAMETERS = ("groupby", "layer", "use_raw", "fdr", "lfc_null")
+
+
+def prepare_without_design(data: Data, request: Request) -> Prepared:
+    plain = plain_parameters(request)
+    _refuse_arguments_for_counts(request)
+    source, obs = data.source(request.layer, use_raw=request.use_raw).checked(), data.obs
+    genes = gene_mask(source.var, request.mask_var)
+    cells, comparison = choose_cells(_with_the_rest_labelled(obs, request), request)
+    require_replicates(request, comparison, comparison.in_group, "cells")
+    if not len(genes):
+        raise InputError(NOTHING_TO_FIT)
+    if not is_numeric_matrix(source.matrix):
+        raise InputError(
+            f"{sentence(source.name)} holds no numbers. Name the `layer` of normalised, logged values."
+        )
+    counts = source.scan(cells)
+    if "missing" in counts.faults:
+        raise InputError(
+            f"{sentence(source.name)} holds NaN or infinite values. Fill them in, or name another `layer`."
+        )
+
+    min_cells = 0 if request.min_cells is USUAL_MIN_CELLS else plain["min_cells"]
+    base = data.adata.uns.get("log1p", {}).get("base")
+    params = {
+        **{name: plain[name] for name in KEPT_PARAMETERS},
+        **comparison.params,
+        "min_cells": min_cells,
+        "contrast": "groups",
+        "test": request.test,
+        "tie_correct": bool(request.tie_correct),
+        "log_base": math.e if base is None else float(base),
+        "mean_of_logs": True,
+    }
+    return Prepared(
+        source=source,
+        cells=cells,
+        in_group=comparison.in_group,
+        counts=counts,
+        status=gene_status(counts, genes, min_cells, by_total=False),
+        params=params,
+        labelling=[request.groupby],
+        doubts=_doubts(source, counts.faults, request),
+    )
+
+
+def _refuse_arguments_for_counts(request: Request) -> None:
+    usual = Request(request.groupby)
+    for name in FOR_COUNTS:
+        given, default = getattr(request, name), getattr(usual, name)
+        is_empty = name == "covariates" and (given is None or not len(given))
+        if not is_empty and given is not default and not (np.isscalar(given) and given == default):
+            raise InputError(
+                f"`{name}` cannot apply to `test={request.test!r}`, which compares the values as they are. "
+                "Leave it out, or choose a test on raw counts, such as 'ql_f'."
+            )
+
+
+def _with_the_rest_labelled(obs: pd.DataFrame, request: Request) -> pd.DataFrame:
+    """In scanpy, the rest includes the cells that have no label."""
+    values = column(obs, request.groupby)
+    labels = as_labels(values)
+    against_rest = request.reference == "rest" or (request.reference is None and len(labels.categories) > 2)
+    if values.notna().all() or not against_rest or request.group is None or "rest" in labels.categories:
+        return obs
+    filled = (
+        labels.add_categories("no label").fillna("no label")
+        if "no label" not in labels.categories
+        else labels.fillna("no label")
+    )
+    return obs.assign(**{request.groupby: filled})
+
+
+def _doubts(source: Source, faults: dict[str, float], request: Request) -> list[str]:
+    if "negative" in faults:
+        problem = "holds negative values, so it looks scaled: fold changes will be missing or meaningless"
+    elif "fractional" not in faults:
+        problem = "holds whole numbers, so it looks like raw counts: deeper cells will seem to express more"
+    else:
+        return []
+    return [
+        f"{sentence(source.name)} {problem}. `test={request.test!r}` is for normalised, logged values, as "
+        "from `sc.pp.normalize_total` and `sc.pp.log1p`."
+    ]

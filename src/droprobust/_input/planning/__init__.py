@@ -1,0 +1,1 @@
+"""What an audit settles before its first fit."""

@@ -1,0 +1,123 @@
+"""What an audit decides for the user: where the counts are, the cells' sizes, and the genes' symbols."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from droprobust._input.columns import as_floats
+from droprobust._input.counts.logged import LOG_BASES, unlogged
+from droprobust._input.counts.scan import is_numeric_matrix, peek
+from droprobust._input.data import Data, Source
+from droprobust._input.design.size_checks import original_totals
+from droprobust._input.planning.comparisons import Planned
+from droprobust._messages import InputError, listed
+
+NAMED_AS_COUNTS = re.compile(r"(raw|umi|rna)?[-_. ]?(counts?|umis?|raw)([-_. ]?(raw|rna))?", re.IGNORECASE)
+# RNA velocity's layers hold whole numbers, and only a part of each count.
+PARTS_OF_COUNTS = {"spliced", "unspliced", "ambiguous", "mature", "nascent"}
+ENTRIES_AT_ONCE = 2**28
+
+
+def find_counts(data: Data) -> Source:
+    """Return the matrix of raw counts, or ``X`` if there is none."""
+    usual = data.source()
+    if usual.holds_counts:
+        return usual
+    found = [other for other in usual.others if other.layer not in PARTS_OF_COUNTS and other.holds_counts]
+    named = [source for source in found if NAMED_AS_COUNTS.fullmatch(source.layer or "")]
+    best = (
+        [source for source in named if source.layer == "counts"]
+        or named
+        or [source for source in found if source.use_raw]
+        or found
+    )
+    if len(best) > 1:
+        raise InputError(
+            f"`adata.X` holds no raw counts, and {listed((source.name for source in best), 5)} all look like "
+            "counts. Name the right one with `layer=`."
+        )
+    return best[0] if best else usual
+
+
+def find_logs(data: Data) -> Source:
+    """Return the logged values, or ``X`` if there are none. As in scanpy, ``.raw`` comes first."""
+    usual = data.source()
+    sources = [data.source(use_raw=True), usual, *usual.others]
+    return next((source for source in sources if source.holds_logs), usual)
+
+
+def _batches(source: Source) -> list[np.ndarray]:
+    """Cut the cells into runs, so that a matrix on disk is never all in memory."""
+    n_cells, n_genes = source.matrix.shape
+    return np.array_split(np.arange(n_cells), -(-n_cells * n_genes // ENTRIES_AT_ONCE))
+
+
+def totals_of(source: Source) -> np.ndarray:
+    return np.concatenate([source.scan(cells).totals for cells in _batches(source)])
+
+
+def find_totals(
+    source: Source, obs: pd.DataFrame, totals: np.ndarray, planned: Sequence[Planned]
+) -> str | np.ndarray | None:
+    """Return the cells' totals from before genes were removed, if it matters: a column's name, or values."""
+
+    def needed(table: pd.DataFrame) -> Iterator[str | None]:
+        for own in planned:
+            filled = totals[own.cells] > 0
+            if 0 < own.in_group[filled].sum() < filled.sum():
+                yield original_totals(
+                    table.iloc[own.cells[filled]], totals[own.cells[filled]], own.in_group[filled]
+                )
+
+    name = next(filter(None, needed(obs)), None)
+    if name is not None and all((as_floats(obs[name])[own.cells] > 0).all() for own in planned):
+        return name
+    whole = _totals_in_raw(source, totals)
+    return whole if whole is not None and any(needed(pd.DataFrame({"total": whole}))) else None
+
+
+def _totals_in_raw(source: Source, totals: np.ndarray) -> np.ndarray | None:
+    """Divide each total by the share that its genes have in ``.raw``, which normalising does not change."""
+    raw = source.data.source(use_raw=True)
+    if source.use_raw or not is_numeric_matrix(raw.matrix) or len(raw.var_names) <= len(source.var_names):
+        return None
+    if (raw.column_of_var < 0).any():
+        return None
+    is_kept = np.isin(np.arange(len(raw.var_names)), raw.column_of_var)
+    if raw.holds_counts:
+        return totals_of(raw).clip(1)
+    base = _base_of_logs(source, raw)
+    if base is None:
+        return None
+    shares = []
+    for some in _batches(raw):
+        values = unlogged(peek(raw.matrix, some), base)
+        shares.append((values @ is_kept.astype(float)) / values.sum(axis=1).clip(1e-300))
+    share = np.concatenate(shares)
+    return np.divide(totals, share, out=np.ones(len(totals)), where=(share > 0) & (totals > 0))
+
+
+def _base_of_logs(source: Source, raw: Source) -> float | None:
+    """Find the base under which each cell's values in ``.raw`` are proportional to its counts."""
+    counts, logs = source.first_cells, raw.first_cells[:, raw.column_of_var]
+    if not raw.holds_logs:
+        return None
+    for base in LOG_BASES:
+        values = unlogged(logs, base)
+        scaled = counts.multiply((values.sum(axis=1) / counts.sum(axis=1).clip(1))[:, None])
+        if abs(values - scaled).sum() < 1e-3 * values.sum():
+            return base
+    return None
+
+
+def find_symbols(var: pd.DataFrame, members: Collection[str]) -> str | None:
+    """Name the column that matches the gene sets far better than ``var_names`` do, if there is one."""
+    n_matched = {
+        name: pd.Index(values.astype(str).unique()).isin(members).sum()
+        for name, values in var.items()
+        if isinstance(name, str) and values.dtype.kind not in "bf"
+    }
+    best = max(n_matched, key=lambda name: n_matched[name], default=None)
+    return best if best is not None and n_matched[best] > 2 * var.index.isin(members).sum() else None

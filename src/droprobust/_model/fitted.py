@@ -1,0 +1,81 @@
+"""All that a check may ask of a fitted test."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from droprobust._blocks.local import GeneBlocks
+from droprobust._model.analysis import Analysis
+from droprobust._model.calls import Calls
+from droprobust._model.interface import Refit
+
+
+class RawCounts(NamedTuple):
+    """The counts that a test was given, or that its normalised values came from."""
+
+    blocks: GeneBlocks
+    columns: np.ndarray  # of each tested gene, in any order
+    scale: np.ndarray  # what each cell's counts are multiplied by to normalise them
+
+
+class DonorTest(NamedTuple):
+    """The tested genes' results with donors as the replicates; NaN where there is none."""
+
+    stat: np.ndarray
+    pval: np.ndarray
+    paired: bool
+
+
+@dataclass(frozen=True, eq=False)
+class FittedTest(ABC):
+    """A test, what it was fitted to, and its results. It may be the user's own, or a simulation of that."""
+
+    values: GeneBlocks
+    columns: np.ndarray  # of the tested genes, ascending
+    calls: Calls
+    counts: RawCounts | None
+
+    @property
+    def significant(self) -> np.ndarray:
+        """The significant genes, as positions among the tested."""
+        return np.flatnonzero(self.calls.significant)
+
+    @property
+    @abstractmethod
+    def in_group(self) -> np.ndarray:
+        """A flag a cell."""
+
+    @property
+    @abstractmethod
+    def cell_sizes(self) -> np.ndarray:
+        """What each cell's values are divided by to compare them."""
+
+    @abstractmethod
+    def analysis(self, unit_of_cell: np.ndarray | None = None, *, reestimate: bool = False) -> Analysis:
+        """Set the test up for refits without units, by default cells, and for their influences.
+
+        With ``reestimate``, a refit also estimates anew whatever the gene's own values decide.
+        """
+
+    @abstractmethod
+    def own_columns(self, refit: Refit) -> dict[str, np.ndarray]:
+        """Return the columns of a refit's table that only this kind of test has."""
+
+    @abstractmethod
+    def relabelled(self, in_group: np.ndarray) -> int | None:
+        """Count the genes that are significant under other labels. None if the design forbids those."""
+
+    @abstractmethod
+    def simulated(self, rng: np.random.Generator) -> "FittedTest | None":
+        """Draw the *twin*: clean data for the same cells, under the same test. None if it cannot be."""
+
+    @abstractmethod
+    def across_donors(self, donor_of_cell: np.ndarray, *, paired: bool) -> DonorTest | None:
+        """Test with donors as the replicates. None where they leave no variance to estimate."""
+
+
+def cells_by_side(donor_of_cell: np.ndarray, in_group: np.ndarray) -> np.ndarray:
+    """Return donors × (reference, group): the number of cells."""
+    return np.bincount(2 * donor_of_cell + in_group, minlength=2 * donor_of_cell.max() + 2).reshape(-1, 2)

@@ -1,0 +1,114 @@
+"""scanpy's tests as fitted tests. They hold no estimates, so a refit is as good as a new fit."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from droprobust._blocks.local import block_size, sum_by_label
+from droprobust._model.analysis import Analysis
+from droprobust._model.calls import Calls
+from droprobust._model.fitted import DonorTest, FittedTest, cells_by_side
+from droprobust._model.glm import simulation
+from droprobust._model.glm.fit import Dispersions
+from droprobust._model.glm.fitted import donor_test, fit_glm
+from droprobust._model.glm.study import two_groups
+from droprobust._model.interface import Block, Refit
+from droprobust._model.setup import Estimates, Saved, Setup
+from droprobust._model.significance import pvalues_at
+from droprobust._model.values.block import ValueTest
+
+
+def estimate(setup: Setup) -> Estimates:
+    test = ValueTest.of(setup.params, setup.in_group)
+    fit = test.analysis(setup.values, setup.columns).refit(label="Testing")
+    return Estimates(fit, _own_columns(test, fit), np.inf, {"in_group": test.in_group})
+
+
+def restore(saved: Saved) -> "FittedValues":
+    test = ValueTest.of(saved.params, saved.fields["in_group"])
+    return FittedValues(saved.values, saved.columns, saved.calls, saved.counts, test)
+
+
+def _own_columns(test: ValueTest, fit: Refit) -> dict[str, np.ndarray]:
+    """Those of the GLM stay, empty, for the programs that read them."""
+    empty = dict.fromkeys(Dispersions._fields, np.full(len(fit.stat), np.nan))
+    return empty | {"mean": fit.mean_count} | ({} if test.name == "wilcoxon" else {"df": fit.state[:, 0]})
+
+
+@dataclass(frozen=True, eq=False)
+class FittedValues(FittedTest):
+    """Wilcoxon's test or a t-test."""
+
+    test: ValueTest
+
+    @property
+    def in_group(self) -> np.ndarray:
+        return self.test.in_group
+
+    @property
+    def cell_sizes(self) -> np.ndarray:
+        return np.ones(len(self.in_group))
+
+    def analysis(self, unit_of_cell: np.ndarray | None = None, *, reestimate: bool = False) -> Analysis:  # noqa: ARG002
+        return self.test.analysis(self.values, self.columns, unit_of_cell)
+
+    def own_columns(self, refit: Refit) -> dict[str, np.ndarray]:
+        return _own_columns(self.test, refit)
+
+    def relabelled(self, in_group: np.ndarray) -> int:
+        analysis = replace(self.test, in_group=in_group).analysis(self.values, self.columns)
+        return int(self.calls.threshold.significant(analysis.gather(Block.refit_roughly).evidence).sum())
+
+    def simulated(self, rng: np.random.Generator) -> "FittedValues | None":
+        """Fit a GLM to the counts, draw from it, and normalise as the user did."""
+        raw, threshold = self.counts, self.calls.threshold
+        if raw is None:
+            return None
+        columns, source = np.unique(raw.columns[simulation.genes_to_draw(self, rng)], return_inverse=True)
+        fitted = fit_glm(two_groups(self.in_group, 1 / raw.scale), raw.blocks, columns, threshold.fdr)
+        genes = np.searchsorted(fitted.columns, columns[source][np.isin(columns[source], fitted.columns)])
+        truth = simulation.Truth(
+            fitted.study, fitted.beta, fitted.calls.mean_count, fitted.trend, 0 * fitted.trend
+        )
+        values = simulation.draw(truth, genes, rng)
+        logs = np.log1p(values.data * raw.scale[values.indices]) / np.log(self.test.effect.log_base)
+        values.data = logs.astype(np.float32)
+        tested = np.flatnonzero(np.diff(values.indptr))
+        if not len(tested):
+            return None
+        n_empty = len(genes) - len(tested) + round(len(threshold.held) * len(genes) / len(self.columns))
+        blocks = simulation.as_blocks(values)
+        calls = Calls.of(
+            self.test.analysis(blocks, tested).refit(), threshold._replace(held=np.ones(n_empty))
+        )
+        return FittedValues(blocks, tested, calls, None, self.test)
+
+    def across_donors(self, donor_of_cell: np.ndarray, *, paired: bool) -> DonorTest | None:
+        if (raw := self.counts) is None:
+            return self._by_means(donor_of_cell, paired=paired)
+        study = two_groups(self.in_group, 1 / raw.scale)
+        return donor_test(study, raw.blocks, raw.columns, donor_of_cell, paired=paired)
+
+    def _by_means(self, donor_of_cell: np.ndarray, *, paired: bool) -> DonorTest:
+        """Without counts, compare the donors' mean values by a t-test."""
+        n_cells, sample_of_cell = (
+            cells_by_side(donor_of_cell, self.in_group),
+            2 * donor_of_cell + self.in_group,
+        )
+        add_up, present = partial(sum_by_label, sample_of_cell, n_cells.size), n_cells > 0
+        pieces = self.values.map(add_up, self.columns, block_size(len(sample_of_cell)))
+        means = np.vstack([piece for _, piece in pieces]) / n_cells.ravel().clip(1)
+        reference, group = means[:, ::2], means[:, 1::2]
+        samples = (
+            [(group - reference)[:, present.all(axis=1)]]
+            if paired
+            else [-reference[:, present[:, 0]], group[:, present[:, 1]]]
+        )
+        sizes = np.array([own.shape[1] for own in samples])
+        df = int((sizes - 1).sum())
+        variance = sum(own.var(axis=1) * own.shape[1] for own in samples) / df
+        stat = sum(own.mean(axis=1) for own in samples) / np.sqrt(
+            np.maximum(variance, 1e-24) * (1 / sizes).sum()
+        )
+        return DonorTest(stat, pvalues_at(stat, df), paired)

@@ -1,0 +1,1 @@
+"""From a stored record and its unchanged AnnData back to refits."""

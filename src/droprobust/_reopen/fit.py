@@ -1,0 +1,44 @@
+"""A stored fit, ready for refits again."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from droprobust._input.counts.behind import counts_behind
+from droprobust._input.counts.scan import is_numeric_matrix
+from droprobust._model.fitted import FittedTest, RawCounts
+from droprobust._model.registry import family_of
+from droprobust._model.setup import Saved
+from droprobust._store.stored import Stored
+
+
+def reopen(stored: Stored, genes: np.ndarray | None = None) -> FittedTest:
+    """Check that the input is as it was, and read it. With ``genes``, only those of the tested are read."""
+    stored.require_unchanged()
+    source, family = stored.source, family_of(stored.params["test"])
+    is_gone = source.layer is not None and source.matrix is None
+    what = f"The counts in layer {source.layer!r} have" if is_gone else "The counts have"
+    stored.require(is_numeric_matrix(source.matrix), what)
+    kept = None if genes is None else np.isin(np.arange(len(stored.de)), stored.tested[genes])
+    read = source.scan(stored.cells, kept)
+    stored.require(read.digest == stored.record["fingerprint"]["counts"], what)
+    has_counts = family.takes_counts and genes is None
+    saved = Saved(
+        params=stored.params,
+        fields=stored.record["model"],
+        table=stored.de.iloc[stored.tested],
+        values=read.blocks,
+        columns=stored.tested,
+        calls=stored.calls,
+        counts=RawCounts(read.blocks, stored.tested, 1 / read.totals) if has_counts else None,
+    )
+    return family.restore(saved)
+
+
+def reopen_with_counts(stored: Stored) -> FittedTest:
+    """Also look for the counts behind normalised values."""
+    test = reopen(stored)
+    if test.counts is not None:
+        return test
+    base = float(stored.params["log_base"])
+    return replace(test, counts=counts_behind(stored.source, test.values, stored.tested, stored.cells, base))

@@ -1,0 +1,1 @@
+"""Findings in words: conclusions, reasons and the methods paragraph."""

@@ -1,0 +1,38 @@
+"""What the tools share: how a step begins, and how any fit is stored."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from anndata import AnnData
+
+from droprobust._blocks.machine import single_threaded_blas
+from droprobust._input.data import Data
+from droprobust._input.fit.run import Tested
+from droprobust._messages import logger, noting_warnings, warn
+from droprobust._store import slots
+from droprobust._store.record import fit_writes
+from droprobust._store.slots import Writes
+
+
+@contextmanager
+def step(adata: AnnData, *, copy: bool) -> Iterator[Data]:
+    """Check the AnnData, and give it to be read. A step writes to it only afterwards."""
+    slots.check_target(adata, copy=copy)
+    with single_threaded_blas():
+        yield Data(adata)
+
+
+def fitted_writes(key: str, fit: Callable[[], Tested]) -> Writes:
+    """Make a fit, raise its warnings, and keep them with it for the report."""
+    with noting_warnings() as noted:
+        tested = fit()
+        logger.info(
+            "Tested %d genes on %d rows with %s: %d are significant.",
+            tested.table["pval"].count(),
+            len(tested.estimates.fields["in_group"]),
+            tested.prepared.params["test"],
+            tested.table["significant"].sum(),
+        )
+        for doubt in tested.prepared.doubts:
+            warn(doubt)
+    return fit_writes(key, tested, noted)
