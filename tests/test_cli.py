@@ -47,6 +47,7 @@ def contents(folder="."):
     return {str(path): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_audit_writes_what_python_gives_and_a_rerun_clears_it(adata, capsys):
     before = contents()
     sets = "--gene-sets", "sets.gmt", "--k", "1", "3", "--n-top", "3", "--directions", "up"
@@ -92,6 +93,7 @@ def tables_only(monkeypatch):
 @pytest.mark.parametrize("backed", [(), ("--backed",)])
 @pytest.mark.parametrize("dense", [False, True])
 @pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
+@pytest.mark.slow
 def test_every_kind_of_input(adata, suffix, dense, backed, capsys):
     layered = adata.copy()
     layered.layers["counts"], layered.X = adata.X.toarray() if dense else adata.X, adata.X * 0.3
@@ -147,6 +149,7 @@ def test_mistakes_are_found_before_the_fit(flags, paths, message, capsys, monkey
     ("error", "status", "line"),
     [(KeyboardInterrupt(), 130, "interrupted"), (KeyError("x"), 1, "error: KeyError: 'x'")],
 )
+@pytest.mark.slow
 def test_a_run_that_stops_leaves_the_earlier_one_whole(error, status, line, capsys, monkeypatch):
     def stop(*_, **__):
         raise error
@@ -185,11 +188,13 @@ def test_bad_usage_is_one_line(capsys):
     assert "--groupby" in line
 
 
+@pytest.mark.slow
 def test_version():
     printed = subprocess.check_output([sys.executable, "-m", "droprobust", "--version"], text=True)
     assert printed.strip() == f"droprobust {dr.__version__}"
 
 
+@pytest.mark.slow
 def test_demo_runs_over_its_own_output(capsys):
     out = Path("droprobust-demo")
     out.mkdir()
@@ -201,6 +206,7 @@ def test_demo_runs_over_its_own_output(capsys):
     assert "Top gene sets displaced" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_run_ends_in_conclusions_and_a_report(adata, capsys):
     assert audit(*QUICK, "--donor", "donor", "--test", "ql_f") == 0
     expected = dr.get.verdict_df(dr.tl.audit(adata, "condition", donor="donor", test="ql_f", copy=True))
@@ -214,6 +220,7 @@ def test_a_run_ends_in_conclusions_and_a_report(adata, capsys):
     assert "Conclusions" in Path("out/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_by_and_from_scanpy_stack_their_comparisons(adata):
     import scanpy as sc
 

@@ -49,6 +49,7 @@ def assert_like_glmgampoi(table, name):
 
 
 @pytest.mark.parametrize("name", [KANG, MICROGLIA, ISLAM])
+@pytest.mark.slow
 def test_dispersions_and_f_statistics_match_glmgampoi(name):
     assert_like_glmgampoi(ok_genes(fitted(name, test="ql_f", pseudocount=0)), name)
 
@@ -91,6 +92,7 @@ def test_wald_expected_matches_pydeseq2():
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_every_gene_converges_and_sets_flip_in_an_independent_refit(name):
     adata = fitted(name)
     table = dr.get.de_df(adata)
@@ -123,6 +125,7 @@ def test_with_glmgampois_dispersions_predictions_equal_the_prototypes(test):
 
 
 @pytest.mark.parametrize(("test", "bestowed"), [("wald_sandwich", 0.92), ("wald_fisher", 0.78)])
+@pytest.mark.slow
 def test_the_standard_case(test, bestowed):
     adata = fitted(KANG, test=test)
     dr.tl.drop_robustness(adata, outcomes="flip_significance", max_fraction=0.02)
@@ -141,6 +144,7 @@ def test_single_donors(name, expected):
     np.testing.assert_allclose((table[["n_verified", "n_predicted"]] == 1).sum(), expected, atol=3)
 
 
+@pytest.mark.slow
 def test_the_margin_search_doubles_the_baseline():
     adata, sets, found = fitted(KANG), dr.read_gmt(shared("genesets/go_bp_human.gmt.gz")), {}
     for method in "greedy", "margin":

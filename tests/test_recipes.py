@@ -39,6 +39,7 @@ def assert_finds_the_effects(audited, adata):
 
 
 @pytest.mark.filterwarnings("ignore")  # decoupler's and PyDESeq2's own
+@pytest.mark.slow
 def test_pydeseq2(adata):
     adata.layers["counts"] = adata.X.copy()
     assert_finds_the_effects(
@@ -47,6 +48,7 @@ def test_pydeseq2(adata):
 
 
 @pytest.mark.filterwarnings("ignore:In .*Direction")
+@pytest.mark.slow
 def test_cellxgene(adata, monkeypatch):
     download, rng = adata.copy(), np.random.default_rng(0)
     download.obs = download.obs.rename(columns={"donor": "donor_id"})

@@ -68,6 +68,7 @@ def first_table(adata):
     return dr.get.verdict_df(adata).query("comparison == '<b>B</b>'")
 
 
+@pytest.mark.slow
 def test_it_begins_with_conclusions_and_warnings_and_names_stay_text(adata, page):
     assert page.locator("h2").all_text_contents() == [
         "Conclusions",
@@ -91,6 +92,7 @@ def test_it_begins_with_conclusions_and_warnings_and_names_stay_text(adata, page
     )
 
 
+@pytest.mark.slow
 def test_the_table_is_sorted_searched_and_saved(adata, page):
     genes = first_table(adata)
     page.click("#comparison-1 [data-column=padj] button")

@@ -79,6 +79,7 @@ def assert_same(found, expected):
         pd.testing.assert_frame_equal(ours, theirs, rtol=1e-9, check_index_type=False, check_dtype=False)
 
 
+@pytest.mark.slow
 def test_workers_give_the_single_process_results(case, client):
     path, sets, expected = case
     assert_same(whole_audit(lazy(path), sets), expected)
@@ -86,6 +87,7 @@ def test_workers_give_the_single_process_results(case, client):
     assert any("run_blocks" in prefix for prefix in prefixes)
 
 
+@pytest.mark.slow
 def test_losing_a_worker_in_mid_run_changes_nothing(case, client, monkeypatch):
     path, sets, expected = case
     monkeypatch.setattr(cluster, "BLOCKS_PER_TASK", 1)

@@ -71,6 +71,7 @@ def test_the_user_chooses_the_threads(monkeypatch):
         machine.n_threads()
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_threads():
     dr.set_threads(1)
     expected = tables(audited())

@@ -69,6 +69,7 @@ def sentences(adata):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_clean_data_is_as_fragile_as_its_twin(model):
     adata = diagnosed(clean(1), **MODELS[model])
     table, baselines = dr.get.verdict_df(adata), dr.get.baseline_df(adata).dropna()
@@ -168,6 +169,7 @@ def test_counts_that_the_values_did_not_come_from_are_not_used():
         (np.where(DONOR % 2, DONOR, 0), "5 donors against 1"),
     ],
 )
+@pytest.mark.slow
 def test_what_cannot_be_judged_is_said(donors, words):
     adata = clean()
     adata.obs["donor"] = "one" if donors is None else donors
@@ -176,6 +178,7 @@ def test_what_cannot_be_judged_is_said(donors, words):
 
 @pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
 @pytest.mark.filterwarnings("ignore:(?i).*zarr")
+@pytest.mark.slow
 def test_it_is_seeded_leaves_other_results_alone_and_survives_a_file(suffix, tmp_path):
     def tables(adata):
         return {
@@ -249,6 +252,7 @@ def test_censoring_does_not_bias_the_expectation():
 @pytest.mark.parametrize(
     ("name", "least", "most"), [("kang2018_bcells", 0, 0.05), ("velmeshev2019_asd_microglia", 0.4, 1)]
 )
+@pytest.mark.slow
 def test_real_data(name, least, most):
     adata, options = load_case(name)
     dr.tl.de_fit(adata, **options | {"covariates": ()})
@@ -256,6 +260,7 @@ def test_real_data(name, least, most):
     assert least <= dr.get.verdict_df(adata)["verdict"].isin(FLAGS).mean() <= most
 
 
+@pytest.mark.slow
 def test_the_donors_sex_gets_a_donor_verdict():
     adata, options = load_case("lee2020_covid_pbmc")
     adata.var_names_make_unique()

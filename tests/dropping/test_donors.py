@@ -17,6 +17,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_donors_equal_brute_force(model):
     adata = fitted(cells_case(), **MODELS[model])
     dr.tl.drop_robustness(adata, drop_by="donor", max_fraction=0.34)

@@ -22,6 +22,7 @@ def with_outliers():
 
 @pytest.mark.parametrize("drop_by", [None, "donor"])
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_sets_survive_a_full_rerun(model, drop_by):
     adata = fitted(with_outliers(), **MODELS[model])
     dr.tl.drop_robustness(adata, outcomes="flip_significance", reestimate=True, drop_by=drop_by)

@@ -22,6 +22,7 @@ def audited():
 
 
 @pytest.mark.parametrize("options", [{"test": test} for test in TESTS] + [{"lfc_null": 0.3}], ids=str)
+@pytest.mark.slow
 def test_sets_flip_in_an_independent_refit(options):
     adata = fitted(cells_case(), covariates=COVARIATES, **options)
     dr.tl.drop_robustness(adata, max_fraction=0.2)
@@ -93,6 +94,7 @@ def test_some_genes_get_the_answers_that_all_would(audited):
     )
 
 
+@pytest.mark.slow
 def test_lone_flips_equal_brute_force():
     audited = fitted(cells_case(300, 120), covariates=COVARIATES)
     dr.tl.drop_robustness(audited, outcomes="flip_significance")
@@ -121,6 +123,7 @@ def test_enumeration_equals_brute_force():
 
 
 @pytest.mark.parametrize("test", ["wald_sandwich", "wald_fisher", "lr"])
+@pytest.mark.slow
 def test_the_search_alone_finds_nearly_every_true_minimum(test, monkeypatch):
     adata = fitted(cells_case(30, 100, effect=1.2), fdr=0.1, test=test)
     exact = dr.get.robustness_df(dr.tl.drop_robustness(adata, copy=True))

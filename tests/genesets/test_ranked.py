@@ -34,6 +34,7 @@ def audited(request, case, net):
     return request.param, dr.tl.gsea_robustness(case[0], net, **options, copy=True)
 
 
+@pytest.mark.slow
 def test_scores_before_and_after_are_decouplers(audited, net):
     enrichment, adata = audited
     table = dr.get.gsea_df(adata)
@@ -48,6 +49,7 @@ def test_scores_before_and_after_are_decouplers(audited, net):
         assert row.n_displaced == ((before <= N_TOP) & (after > N_TOP)).sum()
 
 
+@pytest.mark.slow
 def test_erased_sets_are_not_significant_in_decoupler(audited, net):
     enrichment, adata = audited
     net = net[net["source"].isin(net["source"].unique()[:24])].groupby("source").head(8)
@@ -78,6 +80,7 @@ def test_the_search_is_not_behind_the_most_influential_cells(audited, net):
 @pytest.mark.parametrize("enrichment", ["ulm", "gsea"])
 @pytest.mark.parametrize("drop_by", [None, "donor"])
 @pytest.mark.usefixtures("with_enumeration")
+@pytest.mark.slow
 def test_one_unit_equals_brute_force(net, enrichment, drop_by):
     adata = fitted(cells_case(48, 500, effect=0.3), min_cells=1)
     net = net[net["source"].isin(net["source"].unique()[:24])]

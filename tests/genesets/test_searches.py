@@ -72,6 +72,7 @@ def test_targets_can_need_an_effect_size(case):
 
 
 @pytest.mark.parametrize("drop_by", [None, "donor"])
+@pytest.mark.slow
 def test_pseudobulk(case, drop_by):
     adata = fitted(case[0].copy(), covariates=["donor"], pseudobulk="donor", fdr=0.1)
     assert_verified(search(adata, case[1], k=[1, 2], drop_by=drop_by), case[1], drop_by=drop_by)
@@ -79,6 +80,7 @@ def test_pseudobulk(case, drop_by):
 
 @pytest.mark.parametrize("drop_by", [None, "donor"])
 @pytest.mark.usefixtures("with_enumeration")
+@pytest.mark.slow
 def test_one_unit_equals_brute_force(case, drop_by, monkeypatch):
     adata, sets = case
     units = adata.obs[drop_by] if drop_by else adata.obs_names.to_series()
@@ -140,6 +142,7 @@ def test_a_cap_on_memory_costs_cells_before_it_costs_genes(case, monkeypatch):
     assert shapes[1] == (shapes[0][0], 1, 60)
 
 
+@pytest.mark.slow
 def test_erased_sets_lose_their_significance_by_the_genes_named(case):
     by_margin = search(*case, k=20, n_top=12, directions="up")
     found = dr.get.gsea_sets_df(by_margin).query("n_erase < inf")

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Direction")
 
 
 @pytest.mark.parametrize("enrichment", ["ora", "gsea"])
+@pytest.mark.slow
 def test_neither_threads_nor_the_other_direction_change_a_result(case, enrichment, monkeypatch):
     def sets_found(n_threads, **options):
         monkeypatch.setenv("DROPROBUST_NUM_THREADS", str(n_threads))

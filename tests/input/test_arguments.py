@@ -49,6 +49,7 @@ import droprobust as dr
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_de_fit(options, message):
     adata = audited()
     with refused(adata, message):

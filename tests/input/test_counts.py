@@ -69,6 +69,7 @@ ODDITIES = [
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("container", CONTAINERS)
+@pytest.mark.slow
 def test_containers_and_dtypes_give_the_same_fit(container, dtype):
     adata = simulated()
     adata.X = container(dense(adata.X).astype(dtype))
@@ -85,6 +86,7 @@ def test_odd_matrices_give_the_same_fit_and_are_left_as_they_are(oddity):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_storage_may_change_between_steps(seed):
     rng, adata = np.random.default_rng(seed), fitted()
     adata.X = CONTAINERS[rng.integers(len(CONTAINERS))](dense(adata.X).astype(rng.choice(DTYPES)))

@@ -44,6 +44,7 @@ def test_transforms_see_the_whole_column_for_the_pseudocells_too():
 
 @pytest.mark.parametrize("name", ["n counts", "percent.mt", "a/b (c)", "深さ", "scale", "C", "type", "1+1"])
 @pytest.mark.parametrize("term", ["`{}`", "np.sqrt(`{}`)"])
+@pytest.mark.slow
 def test_odd_column_names_in_backticks(name, term):
     adata = annotated()
     adata.obs[name] = adata.obs["depth"] ** (1 if term == "`{}`" else 2)
@@ -129,6 +130,7 @@ def test_given_sizes_are_scaled_to_geometric_mean_one():
         assert_close(fit(adata, size_factors=sizes), clean_table())
 
 
+@pytest.mark.slow
 def test_a_size_function_is_differentiated_through_and_given_sizes_are_not():
     influences = []
     for sizes in "normed_sum", normed_sum, "total_counts":

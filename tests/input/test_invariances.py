@@ -56,6 +56,7 @@ def assert_same_results(found, expected):
 @pytest.mark.parametrize("model", MODELS)
 @PROPERTY
 @given(seed=SEEDS)
+@pytest.mark.slow
 def test_order_of_cells_genes_and_categories(model, seed):
     rng = np.random.default_rng(seed)
     adata = simulated()[rng.permutation(300), rng.permutation(200)].copy()
@@ -68,6 +69,7 @@ def test_order_of_cells_genes_and_categories(model, seed):
 
 @PROPERTY
 @given(exponent=st.integers(-12, 12).filter(bool), sign=st.sampled_from([-1, 1]), offset=st.floats(-1e6, 1e6))
+@pytest.mark.slow
 def test_scale_of_a_covariate(exponent, sign, offset):
     adata = simulated()
     adata.obs["total_counts"] = (adata.obs["total_counts"] + offset) * sign * 10.0**exponent
@@ -84,6 +86,7 @@ def test_coefficients_are_in_the_users_units(scale):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_swapping_the_groups_changes_only_signs(model):
     swapped, opposite = results(simulated(), model, group="control"), {"up": "down", "down": "up"}
     restored = {}

@@ -50,6 +50,7 @@ def test_any_type_of_column_as_groups(values, dtype):
 
 @pytest.mark.parametrize(("values", "dtype"), COLUMN_TYPES, ids=str)
 @pytest.mark.parametrize("options", [{"covariates": "batch"}, {"design": "~ condition + batch"}], ids=str)
+@pytest.mark.slow
 def test_any_type_of_column_as_a_covariate(values, dtype, options):
     adata = with_batch()
     expected = fit(adata, covariates="batch")

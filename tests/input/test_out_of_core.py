@@ -114,6 +114,7 @@ def test_a_backed_file_without_x(tmp_path, open_backed):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.slow
 def test_zarr_backed(layout, tmp_path):
     adata = simulated()
     element = zarr.open_group(written(adata, tmp_path / "counts.zarr", layout), mode="r")["X"]
@@ -123,6 +124,7 @@ def test_zarr_backed(layout, tmp_path):
 
 
 @pytest.mark.parametrize(("suffix", "layout"), [("zarr", "csr"), ("zarr", "dense"), ("h5ad", "csc")])
+@pytest.mark.slow
 def test_read_lazy_without_a_client(suffix, layout, tmp_path):
     adata = ad.experimental.read_lazy(written(simulated(), tmp_path / f"counts.{suffix}", layout))
     adata.X = adata.X.rechunk((110, 90))
@@ -130,6 +132,7 @@ def test_read_lazy_without_a_client(suffix, layout, tmp_path):
     assert_identical(dr.get.de_df(dr.tl.de_fit(adata, "condition", copy=True)), clean_table())
 
 
+@pytest.mark.slow
 def test_stored_results_read_lazily(tmp_path):
     adata = ad.experimental.read_lazy(written(audited(), tmp_path / "results.zarr"))
     for getter in dr.get.de_df, dr.get.robustness_df, dr.get.gsea_sets_df:

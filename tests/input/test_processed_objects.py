@@ -39,6 +39,7 @@ def processed():
 
 
 @pytest.mark.parametrize("backed", [False, True])
+@pytest.mark.slow
 def test_every_gene_of_raw_is_tested(backed, tmp_path):
     adata = processed()
     if backed:
@@ -79,6 +80,7 @@ def test_masks_and_errors_with_raw():
 
 
 @pytest.mark.parametrize("flags", [[], ["--backed", "--threads", "1"]])
+@pytest.mark.slow
 def test_raw_from_the_command_line(flags, tmp_path, capsys):
     processed().write_h5ad(tmp_path / "cells.h5ad")
     command = [
@@ -147,6 +149,7 @@ def test_a_jax_array():
 
 
 @pytest.mark.filterwarnings("ignore:(?i).*zarr")
+@pytest.mark.slow
 def test_a_lazy_object_takes_its_own_columns_and_saves_its_results(tmp_path):
     simulated().write_zarr(tmp_path / "cells.zarr")
     adata, expected = ad.experimental.read_lazy(tmp_path / "cells.zarr"), fitted()

@@ -53,6 +53,7 @@ def test_donors(pseudobulk):
 
 @pytest.mark.parametrize("test", TESTS)
 @pytest.mark.parametrize("log2fc", [0, 1e-9, 3e-7, 1e-5, 1e-3])
+@pytest.mark.slow
 def test_where_the_statistic_is_near_zero(test, log2fc):
     """A fractional count tunes the effect. Across zero the statistic is smooth, so a wide stencil serves."""
     adata = cells_case()
@@ -73,6 +74,7 @@ def test_where_the_statistic_is_near_zero(test, log2fc):
     assert adata.layers["dr_influence_stat"][cell, 7] == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_size_function_is_differentiated_through():
     def steep(weights, totals):
         return totals / totals.mean() * (totals.sum() / (weights @ totals)) ** 100

@@ -66,6 +66,7 @@ def hard_case(seed):
 
 
 @pytest.mark.parametrize("seed", range(14))
+@pytest.mark.slow
 def test_nodes_agree_with_cells_on_hard_data(seed, monkeypatch):
     adata, dropped = hard_case(seed)
     covariates = [["batch"], ["size"], ["log_size", "batch"]][seed % 3]
@@ -75,6 +76,7 @@ def test_nodes_agree_with_cells_on_hard_data(seed, monkeypatch):
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("test", TESTS)
+@pytest.mark.slow
 def test_nodes_agree_with_cells_on_real_genes(name, test, monkeypatch):
     """A sample of genes; the study ``routes`` of benchmarks/agreement.py takes them all."""
     adata, options = load_case(name)
@@ -128,6 +130,7 @@ def test_sets_found_by_nodes_flip_in_an_independent_refit(test, drop_by):
 
 
 @pytest.mark.parametrize(("test", "in_turn"), [("wald_sandwich", True), ("ql_f", True), ("score", False)])
+@pytest.mark.slow
 def test_compiled_kernels_give_the_same_results(test, in_turn, monkeypatch):
     def audit():
         adata = fitted(cells_case(), covariates=["age", "batch"], test=test)
@@ -161,6 +164,7 @@ def test_an_accelerators_batches_fit_in_its_memory(monkeypatch):
 
 
 @pytest.mark.parametrize("name", TESTS)
+@pytest.mark.slow
 def test_written_derivatives_equal_jaxs(name):
     adata = fitted(cells_case(40, 5), covariates="age", test=name, min_cells=1)
     model, test = study_of(adata).model(Layout), statistics.STATISTICS[name]

@@ -56,6 +56,7 @@ def real(request):
 
 
 @pytest.mark.parametrize(("test", "tie_correct"), KINDS)
+@pytest.mark.slow
 def test_numbers_equal_scanpys_on_real_data(real, test, tie_correct):
     adata, sides = real
     expected, table = (
@@ -216,6 +217,7 @@ def test_the_searches_slopes_are_tangent_to_the_refits(test, tie_correct):
 
 
 @pytest.mark.parametrize("test", ["wilcoxon", "t-test"])
+@pytest.mark.slow
 def test_gene_sets_refits_and_figures(test):
     adata = logged(simulated())
     adata.X = sparse.csr_matrix(dense(adata.X) * (np.arange(200) != 7))
@@ -242,6 +244,7 @@ def test_gene_sets_refits_and_figures(test):
 
 
 @pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.slow
 def test_from_disk(lazy, tmp_path):
     expected = audit(compared(logged(simulated()), "wilcoxon"))
     logged(simulated()).write_h5ad(tmp_path / "cells.h5ad")

@@ -31,6 +31,7 @@ def words(axes):
 
 
 @pytest.mark.parametrize("name", dr.pl.__all__)
+@pytest.mark.slow
 def test_figures_render_and_change_nothing(adata, fragile_gene, name):
     settings, slots = dict(plt.rcParams), repr(adata)
     axes = draw(name, adata, fragile_gene, show=False)
@@ -43,6 +44,7 @@ def test_figures_render_and_change_nothing(adata, fragile_gene, name):
 @pytest.mark.parametrize(
     "fit", [{"pseudobulk": "sample"}, {"lfc_null": 0.3, "test": "wald_fisher"}, {"dispersion": 0.0}]
 )
+@pytest.mark.slow
 def test_figures_of_other_fits_end_where_the_audit_did(counts, fit):
     adata = dr.tl.de_fit(counts, "condition", copy=True, **fit)
     dr.tl.drop_robustness(adata, outcomes="erase_significance", max_fraction=0.03)
@@ -137,6 +139,7 @@ def test_bad_arguments_leave_no_figure(adata, name, options, message):
     assert not plt.get_fignums()
 
 
+@pytest.mark.slow
 def test_importing_loads_no_plotting_library():
     code = "import sys, droprobust; print({'matplotlib', 'scanpy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -167,6 +167,7 @@ def test_lopsided_overlap_is_fine():
     assert match({"s": many}, ["G1", "G2", "other"]).n_matched == 2
 
 
+@pytest.mark.slow
 def test_real_identifiers():
     var = ad.read_h5ad(shared("data/kang2018_bcells.h5ad")).var
     info = shared("genesets/Homo_sapiens.gene_info.gz")

@@ -185,6 +185,7 @@ def test_bad_arguments(read):
         ("h.all.v7.0.symbols.gmt", 50, 7322, "JUNB"),
     ],
 )
+@pytest.mark.slow
 def test_files_from_real_producers(name, n_sets, n_entries, first_gene):
     path = shared(f"genesets/{name}")
     net = read_gmt(path)

@@ -60,6 +60,7 @@ def test_scanpy_plots_the_fit(plot, labels):
     assert set(best) <= drawn_text()
 
 
+@pytest.mark.slow
 def test_the_users_rank_genes_groups_is_untouched():
     import scanpy as sc
 
@@ -187,6 +188,7 @@ print(sorted({"scanpy", "decoupler", "matplotlib"} & set(sys.modules)))
 """
 
 
+@pytest.mark.slow
 def test_no_global_setting_changes_and_no_slow_import():
     result = subprocess.run([sys.executable, "-c", SIDE_EFFECTS], capture_output=True, text=True, check=False)
     assert (result.returncode, result.stdout.strip()) == (0, "[]"), result.stderr

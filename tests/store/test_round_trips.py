@@ -54,6 +54,7 @@ def everything():
 
 
 @pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.slow
 def test_everything_survives(suffix, tmp_path):
     adata = everything().copy()
     reloaded, caught = round_trip(adata, tmp_path / f"results.{suffix}")
@@ -93,6 +94,7 @@ def test_everything_survives(suffix, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.slow
 def test_empty_tables_survive(suffix, tmp_path):
     adata = simulated()
     assert not fit(adata, fdr=1e-300)["significant"].any()
@@ -116,6 +118,7 @@ def test_empty_tables_survive(suffix, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.slow
 def test_gene_names_that_cannot_be_keys(suffix, tmp_path):
     names = [
         "a/b",

@@ -97,6 +97,7 @@ def test_later_steps_run(stored, key):
 
 
 @pytest.mark.parametrize("key", ["cells", "types", "scanpy", "pydeseq2"])
+@pytest.mark.slow
 def test_a_released_diagnosis_is_worded_reported_and_made_again(key, tmp_path):
     adata = opened("release_313eaae").copy()
     genes = dr.get.verdict_df(adata, key=key)

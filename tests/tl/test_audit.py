@@ -39,6 +39,7 @@ def by_type(adata, **options):
         return dr.tl.audit(adata, "condition", by="type", **options)
 
 
+@pytest.mark.slow
 def test_one_comparison_equals_the_steps_and_takes_later_ones(adata):
     steps = dr.tl.de_fit(adata, "condition", test="ql_f", copy=True)
     dr.tl.diagnose(steps, donor="donor", rng=3)
@@ -151,6 +152,7 @@ def test_gene_sets_are_matched_by_the_column_that_fits(adata):
     assert "var['symbol']" in dr.get.conclusions(adata)
 
 
+@pytest.mark.slow
 def test_an_audit_survives_files_and_spares_other_analyses(adata, tmp_path):
     fresh = adata.copy()
     dr.tl.de_fit(adata, "condition", test="lr", key_added="dr_B")
@@ -187,14 +189,14 @@ def test_bad_input_leaves_the_data_as_it_was(adata, options, message, error):
 
 def test_an_interrupt_restores_the_earlier_audit(adata, monkeypatch):
     dr.tl.audit(adata, "condition")
-    before, keys, diagnose = dr.get.verdict_df(adata), set(adata.uns), _audit.diagnose
+    before, keys, diagnose = dr.get.verdict_df(adata), set(adata.uns), _audit.diagnosed_writes
 
-    def interrupted(own, *, key, **options):
-        if key != "dr_B":
+    def interrupted(stored, **options):
+        if stored.key != "dr_B":
             raise KeyboardInterrupt
-        diagnose(own, key=key, **options)
+        return diagnose(stored, **options)
 
-    monkeypatch.setattr(_audit, "diagnose", interrupted)
+    monkeypatch.setattr(_audit, "diagnosed_writes", interrupted)
     with pytest.raises(KeyboardInterrupt):
         dr.tl.audit(adata, "condition", by="type")
     assert set(adata.uns) == keys

@@ -135,6 +135,7 @@ def test_errors():
     ("name", "design"),
     [("kang2018_bcells", "~ donor + condition"), ("velmeshev2019_asd_microglia", "~ condition")],
 )
+@pytest.mark.slow
 def test_real_data(name, design):
     """A sample of genes; the study ``pydeseq2`` of benchmarks/agreement.py takes them all."""
     adata, options = load_case(name)

@@ -7,10 +7,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from droprobust._input.columns import as_labels, column, mask, require_complete
+from droprobust._input.columns import (
+    as_labels,
+    column,
+    descriptive_columns,
+    is_numeric,
+    mask,
+    require_complete,
+)
 from droprobust._input.counts.raw import read_counts
 from droprobust._input.counts.scan import Counts, summed
 from droprobust._input.data import Source
+from droprobust._input.design.held import describe_contrast
 from droprobust._input.fit.prepared import Prepared
 from droprobust._input.fit.run import Tested, tabulated
 from droprobust._messages import InputError, examples, logger
@@ -32,6 +40,7 @@ class Sides(NamedTuple):
     groupby: str
     group: str
     reference: str
+    effect: str | None = None  # in words, where it is not a difference between those
 
 
 def adopt_pydeseq2(stats: Any, pseudobulk: str | None, source: Source, mask_obs: Any) -> Tested:
@@ -99,7 +108,7 @@ def _prepare(
         counts = read_counts(source, cells, wanted, np.zeros(len(cells), bool), allow_fractional=True)
 
     labels = np.asarray(as_labels(dds.obs[sides.groupby]))
-    in_group, uncompared = labels == sides.group, ~np.isin(labels, sides[1:])
+    in_group, uncompared = labels == sides.group, ~np.isin(labels, [sides.group, sides.reference])
     sizes = dds.obs["size_factors"].to_numpy(float)
     study = Study(
         design=design,
@@ -179,15 +188,27 @@ def _sides(stats: Any, design: np.ndarray, contrast: np.ndarray) -> Sides:
     basis = find_basis(design)
     weight = pd.Series(basis.whiten(design) @ (contrast @ basis.to_user), stats.dds.obs.index)
     candidates = []
-    for name in sorted(stats.dds.variables):
-        if stats.dds.obs[name].dtype.kind not in "iuf":
-            by_level = weight.groupby(as_labels(stats.dds.obs[name]), observed=True).sum()
+    # A design that was given as a matrix names no variables.
+    obs, is_formula = stats.dds.obs, isinstance(stats.dds.design, str)
+    for name in sorted(stats.dds.variables) if is_formula else descriptive_columns(obs):
+        if obs[name].dtype.kind not in "iuf" and obs[name].nunique() > 1:
+            by_level = weight.groupby(as_labels(obs[name]), observed=True).sum()
             candidates.append((np.ptp(by_level), name, by_level))
     if not candidates:
-        raise InputError("The design has no column of labels, so there are no groups to compare. Add one.")
+        raise InputError(
+            "The design has no column of labels, so a slope alone cannot be audited. Add one to it."
+        )
     spread, name, by_level = max(candidates, key=lambda candidate: candidate[0].round(6))
     order = by_level.index[by_level.round(6).argsort(kind="stable")] if spread else by_level.index
-    return Sides(name, order[-1], order[0])
+    # A difference between two levels weighs one by 1 and the other by −1, or by some multiple of those.
+    is_difference = spread.round(6) > 0 and np.isclose(by_level.max(), -by_level.min())
+    is_slope = any(own in obs and is_numeric(obs[own]) for own in stats.design_matrix.columns[contrast != 0])
+    effect = (
+        None
+        if is_difference and not is_slope
+        else describe_contrast(stats.design_matrix.columns, contrast, obs)
+    )
+    return Sides(name, order[-1], order[0], effect)
 
 
 def _gene_positions(ours: pd.Index, theirs: pd.Index) -> np.ndarray:
@@ -212,7 +233,8 @@ def _match_samples(
     expected = sparse.csr_array(dds.X).toarray().astype(float)
     if pseudobulk is None and len(obs) > MAX_SPARE_ROWS * len(expected):
         raise InputError(
-            f"These {len(obs):,} rows are not PyDESeq2's {len(expected):,} samples. Name the column that "
+            f"These {len(obs):,} observations are not PyDESeq2's {len(expected):,} samples. Name the column "
+            "that "
             "they were summed by in `pseudobulk=`."
         )
     pools = [np.arange(len(obs))]

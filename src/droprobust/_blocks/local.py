@@ -87,3 +87,20 @@ class LocalBlocks:
     ) -> Iterator[tuple[slice, Result]]:
         spans = split(slice(0, len(genes)), size, n_threads())
         return in_threads(lambda span: run_block(function, self.tiles, self.n_cells, genes, span), spans)
+
+
+def by_gene(
+    blocks: GeneBlocks, function: BlockFunction[np.ndarray], genes: np.ndarray, width: int
+) -> np.ndarray:
+    """Join a function's rows for some genes, in any order. Each gene takes ``width`` numbers of memory."""
+    distinct, row = np.unique(genes, return_inverse=True)
+    # One gene stands in for none, to give the result its shape.
+    pieces = blocks.map(function, distinct if len(distinct) else np.zeros(1, int), block_size(width))
+    return np.concatenate([piece for _, piece in pieces])[row]
+
+
+def by_cell(
+    blocks: GeneBlocks, function: BlockFunction[np.ndarray], genes: np.ndarray, n_cells: int
+) -> np.ndarray:
+    """Add up a function's results over some genes, which ascend."""
+    return sum((piece for _, piece in blocks.map(function, genes, block_size(n_cells))), np.zeros(1))

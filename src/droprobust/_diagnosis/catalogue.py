@@ -6,15 +6,37 @@ from typing import NamedTuple
 import numpy as np
 
 from droprobust._diagnosis.checks.across_donors import AcrossDonors
+from droprobust._diagnosis.checks.agreement import Agreement
+from droprobust._diagnosis.checks.cell_groups import CellGroups
+from droprobust._diagnosis.checks.confounders import Confounders
+from droprobust._diagnosis.checks.depth import Depth
 from droprobust._diagnosis.checks.donors import Donors
 from droprobust._diagnosis.checks.few_cells import FewCells
 from droprobust._diagnosis.checks.fragility import Fragility
+from droprobust._diagnosis.checks.groups import Groups
 from droprobust._diagnosis.checks.one_donor import OneDonor
+from droprobust._diagnosis.checks.sex import Sex
 from droprobust._diagnosis.checks.shuffles import Shuffles
 from droprobust._diagnosis.checks.suspects import Suspects
+from droprobust._diagnosis.checks.trimmed import Trimmed
 from droprobust._diagnosis.findings import Finding, Findings, Kind
 
-CHECKS: tuple[type[Finding], ...] = (Donors, FewCells, Suspects, OneDonor, AcrossDonors, Shuffles, Fragility)
+CHECKS: tuple[type[Finding], ...] = (
+    Groups,
+    Donors,
+    Confounders,
+    Sex,
+    CellGroups,
+    Depth,
+    FewCells,
+    Suspects,
+    OneDonor,
+    AcrossDonors,
+    Agreement,
+    Shuffles,
+    Fragility,
+    Trimmed,
+)
 
 Rule = Callable[[Findings], np.ndarray | bool]
 
@@ -40,9 +62,10 @@ VERDICTS = (
     Verdict(
         name="few_cells",
         is_flag=True,
-        rule=_where(FewCells, lambda found: found.flagged),
+        rule=lambda findings: findings[FewCells].flagged | findings[Groups].unseen,
         label="rests on a few cells",
-        meaning="Far fewer cells erase it, or halve its effect, than clean data would need.",
+        meaning="Far fewer cells erase it, or halve its effect, than clean data would need; or too few "
+        "cells of a small group express it to tell.",
         colour="#D55E00",
     ),
     Verdict(
@@ -60,6 +83,22 @@ VERDICTS = (
         label="not across donors",
         meaning="It does not hold with donors as the replicates.",
         colour="#E69F00",
+    ),
+    Verdict(
+        name="one_population",
+        is_flag=True,
+        rule=_where(CellGroups, lambda found: found.flagged),
+        label="rests on one population",
+        meaning="Without one small group of like cells, it loses half its effect.",
+        colour="#009E73",
+    ),
+    Verdict(
+        name="depth",
+        is_flag=True,
+        rule=_where(Depth, lambda found: found.flagged),
+        label="made by depth",
+        meaning="It is not significant once both groups are thinned to the same sequencing depth.",
+        colour="#0072B2",
     ),
     Verdict(
         name=NOT_AUDITED,

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from droprobust._diagnosis.searches import Audited
-from droprobust._model.calls import Calls
+from droprobust._model.fitted import FittedTest
 
 # With fewer genes that flip, there is no telling.
 MIN_GENES = 12
@@ -19,11 +19,12 @@ N_ROUNDS = 40
 LEAST_SPREAD, MOST_WIDENING = 0.1, 2.0
 
 
-def _features(calls: Calls, genes: np.ndarray, outcome: str) -> np.ndarray:
+def _features(test: FittedTest, genes: np.ndarray, outcome: str) -> np.ndarray:
     """Return genes × (log distance, log mean, direction)."""
+    calls = test.calls
     value = (calls.evidence if outcome == "erase_significance" else calls.log2fc)[genes]
     distance = np.abs(value) - (calls.cutoff_with_room(-1) if outcome == "erase_significance" else 0)
-    logs = np.log(np.fmax([distance, np.abs(calls.mean_count[genes])], 1e-6))
+    logs = np.log(np.fmax([distance, np.abs(test.mean_counts(genes))], 1e-6))
     return np.column_stack([*logs, np.where(value < 0, -1, 1)])
 
 
@@ -44,11 +45,11 @@ def _terms(features: np.ndarray, n_terms: int) -> np.ndarray:
 
 
 def expected_cells(
-    calls: Calls, genes: np.ndarray, clean_calls: Calls, clean: Audited, outcome: str
+    test: FittedTest, genes: np.ndarray, clean_test: FittedTest, clean: Audited, outcome: str
 ) -> tuple[np.ndarray, float]:
     """Return each gene's expected number, and the spread of clean genes about theirs, in logs."""
     needed, budget = clean.column("n_verified", outcome), clean.plan.limits.budget
-    known, needed = _features(clean_calls, clean.genes, outcome)[~np.isnan(needed)], needed[~np.isnan(needed)]
+    known, needed = _features(clean_test, clean.genes, outcome)[~np.isnan(needed)], needed[~np.isnan(needed)]
     n_found = int(np.isfinite(needed).sum())
     if n_found < MIN_GENES:
         # Where many clean genes do not flip at all, that itself is what to expect.
@@ -59,7 +60,7 @@ def expected_cells(
     coefficients, spread = _censored_regression(
         _terms(known - centre, n_terms), np.log(needed), np.log(budget + 0.5)
     )
-    wanted = np.clip(_features(calls, genes, outcome), known.min(axis=0), known.max(axis=0))
+    wanted = np.clip(_features(test, genes, outcome), known.min(axis=0), known.max(axis=0))
     expected = np.exp(np.clip(_terms(wanted - centre, n_terms) @ coefficients, 0, np.log(budget + 1)))
     return expected, spread
 

@@ -14,6 +14,7 @@ class NotRun:
 
     why: str  # a clause that can follow "because"
     applies: bool = True  # or else there was nothing for it to check, and nothing is left unchecked
+    is_worth_saying: bool = False  # although it does not apply
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

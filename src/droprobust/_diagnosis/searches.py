@@ -1,5 +1,6 @@
 """The searches that checks share: for the fewest cells, and without each donor."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from droprobust._dropping.audit import AuditResult, Plan, audit
 from droprobust._dropping.limits import budget_of, find_limits
 from droprobust._dropping.outcomes import OUTCOMES, Goals, goals_for
+from droprobust._model.drops import Drops
 from droprobust._model.fitted import FittedTest
+from droprobust._model.interface import Block
 
 ERASE, HALVE = "erase_significance", "halve_effect"
 CHECKED = (ERASE, HALVE)
@@ -51,3 +54,23 @@ def search_donors(test: FittedTest, genes: np.ndarray, donor_of_cell: np.ndarray
     plan = Plan(find_limits(analysis, 1), verify=True, by_column=True, enumerated=1, largest_stored=1)
     goals = goals_for(test.calls, [ERASE], genes, np.inf, room=True)
     return Audited(genes, goals, audit(analysis, goals, plan), plan)
+
+
+def refit_without(
+    test: FittedTest, genes: np.ndarray, sets: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each gene's effect and evidence without its cells; NaN if it has none, or cannot be fitted."""
+    found, has_set = np.full((len(genes), 2), np.nan), np.array([len(own) > 0 for own in sets], bool)
+    if has_set.any():
+        shared = all(own is sets[0] for own in sets)
+        without = Drops.of_sets(sets[:1]).repeated(len(sets)) if shared else Drops.of_sets(sets)
+        refit = partial(_refit_own, genes=genes, without=without)
+        found[has_set] = test.analysis(reestimate=True).gather(refit, genes[has_set])
+    return found[:, 0], found[:, 1]
+
+
+def _refit_own(block: Block, genes: np.ndarray, without: Drops) -> np.ndarray:
+    fit = block.refit(np.arange(len(block)), without[np.searchsorted(genes, block.positions)])
+    return np.where(
+        (fit.converged & fit.estimable)[:, None], np.column_stack([fit.log2fc, fit.evidence]), np.nan
+    )

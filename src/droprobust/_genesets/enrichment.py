@@ -118,13 +118,13 @@ class Enrichment(ABC):
 
     def __init__(
         self,
-        refitter: Refitter,
+        refitter: Refitter | None,
         collection: Collection,
         threshold: Threshold,
         sign: int,
         min_lfc: float = 0.0,
     ) -> None:
-        self.refitter, self.collection, self.threshold, self.sign, self.min_lfc = (
+        self._refitter, self.collection, self.threshold, self.sign, self.min_lfc = (
             refitter,
             collection,
             threshold,
@@ -132,10 +132,21 @@ class Enrichment(ABC):
             min_lfc,
         )
 
+    @property
+    def refitter(self) -> Refitter:
+        """Only :meth:`standings_of` does without."""
+        assert self._refitter is not None
+        return self._refitter
+
     def targets(self, results: Results) -> np.ndarray:
         """Mark the significant genes of this direction."""
         large = self.sign * results.log2fc >= self.min_lfc if self.min_lfc else True
-        return self.threshold.significant(results.evidence) & (self.sign * results.evidence > 0) & large
+        significant = (
+            self.threshold.significant(results.evidence)
+            if results.significant is None
+            else results.significant
+        )
+        return significant & (self.sign * results.evidence > 0) & large
 
     def is_enriched(self, standings: Standings) -> np.ndarray:
         return (standings.padj <= SET_FDR) & (self.merits(standings) > 0)
@@ -153,9 +164,13 @@ class Enrichment(ABC):
         standings = self.standings(units)
         return standings.rank[top], self.is_enriched(standings)[top]
 
-    @abstractmethod
     def standings(self, units: Dropped) -> Standings:
         """Test every set after a full refit without the units."""
+        return self.standings_of(*self.refitter.without([units]))
+
+    @abstractmethod
+    def standings_of(self, results: Results) -> Standings:
+        """Test every set on any results of the same genes. It needs no refit."""
 
     @abstractmethod
     def merits(self, standings: Standings) -> np.ndarray: ...

@@ -151,7 +151,7 @@ class Gsea(Ranked):
 
     def standings(self, units: Dropped) -> Standings:
         if units:
-            return self._standings_of(self.refitter.to_the_last_digit(units))
+            return self.standings_of(self.refitter.to_the_last_digit(units))
         score, log_pval = _against(*self._base)
         overlap = self.collection.overlaps(self.targets(*self.refitter.without([()])))
         return Standings(overlap, log_pval, ranks_of(self.sign * score), score)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from droprobust._genesets.contest import Contest
-from droprobust._genesets.enrichment import Forecast, Surface
-from droprobust._genesets.refits import Dropped, as_dropped
+from droprobust._genesets.enrichment import Forecast
+from droprobust._genesets.refits import Dropped
 from droprobust._genesets.relaxation import Relaxation, displacing, hard_lead
 
 N_STEPS = 40
@@ -48,7 +48,7 @@ def displace_most(contest: Contest, forecast: Forecast, k: int, rng: np.random.G
         singles: list[Dropped] = [(unit,) for unit in forecast.surface().pool.tolist()]
         candidates = _screen_best(contest, forecast, singles, 4 * forecast.n_screened)
     else:
-        candidates = _search(contest, forecast, k, suggested[0], rng)
+        candidates = _search(contest, forecast, k, suggested[0])
     _verify_leaders(contest, k, candidates)
     if 1 < k <= forecast.most_exchanged:
         _exchange(contest, forecast, k, list(candidates), rng)
@@ -60,9 +60,7 @@ def _verify_leaders(contest: Contest, k: int, screened: dict[Dropped, int]) -> N
             contest.verify([units])
 
 
-def _search(
-    contest: Contest, forecast: Forecast, k: int, suggested: Dropped, rng: np.random.Generator
-) -> dict[Dropped, int]:
+def _search(contest: Contest, forecast: Forecast, k: int, suggested: Dropped) -> dict[Dropped, int]:
     n_reached, most = contest.most_displaced(k), _most(contest)
     anchor: Dropped = ()
     starts = [(), suggested, contest.best(k).units]
@@ -74,7 +72,6 @@ def _search(
             break
         surface = forecast.surface(anchor)
         relaxation = Relaxation(surface, contest.refitter.limits)
-        starts += [_random_set(surface, k, rng) for _ in range(4 - len(starts))]
         goals = np.arange(n_reached + 1, min(n_reached + (2 if round_ else 6), most) + 1)
         aims = displacing(contest, k, np.repeat(goals, len(starts)))
         climbed = relaxation.climb(aims, starts * len(goals), N_STEPS)
@@ -136,9 +133,3 @@ def _exchange(
             anchor = sets[order[0]]
             forecast = forecast.moved_to(anchor)
         sets = _best_predicted(contest, forecast, forecast.exchanges(anchor, k, goal, rng), 2)
-
-
-def _random_set(surface: Surface, k: int, rng: np.random.Generator) -> Dropped:
-    """Draw units by the fourth power of their slopes' length: most cells move nothing."""
-    pull = np.einsum("ug,ug->u", surface.by_unit, surface.by_unit).astype(float) ** 2 + 1e-30
-    return as_dropped(rng.choice(surface.pool, k, replace=False, p=pull / pull.sum()))

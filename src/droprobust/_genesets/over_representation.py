@@ -10,7 +10,7 @@ from droprobust._genesets.exchanges import exchange_units
 from droprobust._genesets.greedy import grow_clusters
 from droprobust._genesets.hypergeometric import log_pvalues, z_of
 from droprobust._genesets.linear import Gates, linearise, relinearise
-from droprobust._genesets.refits import Dropped, as_dropped
+from droprobust._genesets.refits import Dropped, Results
 from droprobust._genesets.soft_targets import SoftTargets
 from droprobust._genesets.targets import Targets
 
@@ -32,8 +32,8 @@ class OverRepresentation(Enrichment):
 
     n_contenders = 300
 
-    def standings(self, units: Dropped) -> Standings:
-        overlap, log_pval = _test(self.collection, self.targets(*self.refitter.without([units])))
+    def standings_of(self, results: Results) -> Standings:
+        overlap, log_pval = _test(self.collection, self.targets(results))
         return Standings(overlap, log_pval, ranks_of(-log_pval), np.abs(log_pval) / np.log(10))
 
     def merits(self, standings: Standings) -> np.ndarray:
@@ -114,15 +114,7 @@ class TargetForecast(Targets, Forecast):
 
     def suggestions(self, k: int) -> list[Dropped]:
         n_seeds = int(np.clip(MAX_SEED_WORK / (len(self.linear.pool) * k), 1, N_SEEDS))
-        sets = [self.greedy_choice(k, "greedy", n_seeds), *self._most_influential(k)]
-        return [sets[self._most_displacing(self.screen(sets))[0]]]
-
-    def _most_influential(self, k: int) -> list[Dropped]:
-        """Return the k units that move most to first order: the top sets' genes, and all genes."""
-        genes, slopes = self.linear.movable.genes, self.linear.movable.slopes[:, 0]
-        in_top = self.enrichment.collection.membership[self.order[: self.n_top]].sum(axis=0)[genes]
-        gains = -in_top.astype(np.float32) @ slopes, np.einsum("gu,gu->u", slopes, slopes)
-        return [as_dropped(self.linear.pool[np.argsort(-own, kind="stable")[:k]]) for own in gains]
+        return [self.greedy_choice(k, "greedy", n_seeds)]
 
     def _most_displacing(self, merits: np.ndarray) -> np.ndarray:
         ranks = ranks_of(merits)[:, np.searchsorted(self.contenders, self.order[: self.n_top])]

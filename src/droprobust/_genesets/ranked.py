@@ -37,10 +37,7 @@ class Ranked(Enrichment):
         """Return the contenders' scores, exactly at least where they decide the top."""
         return self.test(stat, contenders)[0]
 
-    def standings(self, units: Dropped) -> Standings:
-        return self._standings_of(*self.refitter.without([units]))
-
-    def _standings_of(self, results: Results) -> Standings:
+    def standings_of(self, results: Results) -> Standings:
         score, log_pval = self.test(self.statistics(results))
         return Standings(
             self.collection.overlaps(self.targets(results)), log_pval, ranks_of(self.sign * score), score

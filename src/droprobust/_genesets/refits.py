@@ -48,6 +48,7 @@ class Results(NamedTuple):
     stat: np.ndarray
     evidence: np.ndarray
     allowed: np.ndarray
+    significant: np.ndarray | None = None  # where a rerun has a cutoff of its own
 
 
 class Refitter:
@@ -140,7 +141,7 @@ class Refitter:
     def _by_set(self, sets: list[Dropped], fit: Refit) -> dict[Dropped, Results]:
         values = [np.where(fit.converged, own, np.nan) for own in (fit.log2fc, fit.stat, fit.evidence)]
         results = Results(values[0], values[1], values[2], np.asarray(self.limits.allow(fit).any(axis=1)))
-        return {units: take(results, row) for row, units in enumerate(sets)}
+        return {units: Results(*take(results[:4], row)) for row, units in enumerate(sets)}
 
 
 def _refit_pairs(block: Block, without: Drops, wanted: np.ndarray, start: State) -> tuple[np.ndarray, Refit]:

@@ -1,6 +1,7 @@
 """An AnnData as a step reads it: each table and matrix once, however many comparisons ask."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,13 +10,17 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from droprobust._blocks.local import Result
 from droprobust._input.columns import annotations, in_memory
 from droprobust._input.counts.chunks import find_faults
-from droprobust._input.counts.logged import looks_logged
+from droprobust._input.counts.logged import have_one_total, looks_logged
 from droprobust._input.counts.scan import Counts, is_numeric_matrix, peek, scan_counts, summed
-from droprobust._messages import InputError, unknown
+from droprobust._messages import InputError, examples, unknown
 
 CELLS_TO_PEEK_AT = 200
+NAMED_AS_CORRECTED = re.compile(
+    r"^(?!.*(log|norm)).*(count|umi|soupx|decont|cellbender|corrected)", re.IGNORECASE
+)
 
 
 class Data:
@@ -52,6 +57,14 @@ class Source:
     def __init__(self, data: Data, layer: str | None, use_raw: bool) -> None:
         self.data, self.adata, self.layer, self.use_raw = data, data.adata, layer, use_raw
         self._last: _Scan | None = None
+        self._made: dict[Hashable, tuple[np.ndarray, Any]] = {}
+
+    def once(self, name: Hashable, cells: np.ndarray, make: Callable[[], Result]) -> Result:
+        """Make something of some cells, unless it was last made of the same ones."""
+        if name not in self._made or not np.array_equal(self._made[name][0], cells):
+            self._made.pop(name, None)  # or both would be held at once
+            self._made[name] = cells, make()
+        return self._made[name][1]
 
     def scan(
         self, cells: np.ndarray, genes: np.ndarray | None = None, in_group: np.ndarray | None = None
@@ -82,6 +95,17 @@ class Source:
     @cached_property
     def holds_logs(self) -> bool:
         return is_numeric_matrix(self.matrix) and not self.holds_counts and looks_logged(self.first_cells)
+
+    @cached_property
+    def holds_corrected_counts(self) -> bool:
+        """Whether a layer that is named as counts holds fractions, as after a correction for ambient RNA."""
+        return (
+            NAMED_AS_CORRECTED.search(self.layer or "") is not None
+            and is_numeric_matrix(self.matrix)
+            and set(find_faults(self.first_cells.data)) == {"fractional"}
+            and not self.holds_logs
+            and not have_one_total(self.first_cells)
+        )
 
     def checked(self) -> "Source":
         if self.use_raw and self.layer is not None:
@@ -128,7 +152,20 @@ class Source:
 
     @cached_property
     def _raw_var(self) -> pd.DataFrame:
-        return in_memory(self.adata.raw.var)
+        return in_memory(self.adata.raw.var).rename(index=self.names_of_numbers)
+
+    @cached_property
+    def names_of_numbers(self) -> dict[str, str]:
+        """Converters from Seurat number the genes of ``.raw``, and put their names in a column."""
+        var = in_memory(self.adata.raw.var)
+        held = [name for name in ("_index", "features") if name in var]
+        if (
+            not held
+            or var.index.equals(self.adata.var_names)
+            or not var.index.astype(str).str.isdigit().all()
+        ):
+            return {}
+        return dict(zip(var.index, var[held[0]].astype(str), strict=True))
 
     @cached_property
     def column_of_var(self) -> np.ndarray:
@@ -169,3 +206,12 @@ def match_names(ours: pd.Index, theirs: pd.Index) -> np.ndarray:
         return pd.MultiIndex.from_arrays([np.array(names, object), same.cumcount(), same.transform("size")])
 
     return occurrences(ours).get_indexer(occurrences(theirs))
+
+
+def require_anndata(adata: object, advice: str) -> None:
+    if isinstance(adata, AnnData):
+        return
+    if isinstance(modalities := getattr(adata, "mod", None), Mapping) and modalities:
+        likely = next((name for name in modalities if name.lower() in {"rna", "gex"}), next(iter(modalities)))
+        advice = f"Of its modalities ({examples(modalities)}), pass the RNA, as in `mdata[{likely!r}]`."
+    raise TypeError(f"Expected an AnnData, not a {type(adata).__name__}. {advice}")

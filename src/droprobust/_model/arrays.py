@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from scipy import sparse
 
 Arrays = TypeVar("Arrays")
 
@@ -39,3 +40,8 @@ def spans(work: np.ndarray, at_once: int) -> list[slice]:
     run = (np.cumsum(work) - work) // at_once
     edges = [0, *(np.flatnonzero(np.diff(run)) + 1).tolist(), len(work)]
     return list(map(slice, edges[:-1], edges[1:]))
+
+
+def with_data(matrix: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
+    """Return other values in the same places."""
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)

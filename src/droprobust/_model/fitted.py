@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from droprobust._blocks.local import GeneBlocks
 from droprobust._model.analysis import Analysis
+from droprobust._model.arrays import with_data
 from droprobust._model.calls import Calls
 from droprobust._model.interface import Refit
 
@@ -18,6 +20,21 @@ class RawCounts(NamedTuple):
     blocks: GeneBlocks
     columns: np.ndarray  # of each tested gene, in any order
     scale: np.ndarray  # what each cell's counts are multiplied by to normalise them
+    totals: np.ndarray  # each cell's, over all genes
+
+
+class Normaliser(NamedTuple):
+    """Puts a block of any test's values on one scale, on which a typical cell's count is about itself."""
+
+    factor: np.ndarray  # a number a cell
+    log_rate: float = 0.0  # the log of the base, where the values are logs
+
+    def linear(self, values: sparse.csr_array) -> sparse.csr_array:
+        data = np.expm1((values.data * self.log_rate).clip(0, 30)) if self.log_rate else values.data
+        return with_data(values, data * self.factor[values.indices])
+
+    def logged(self, values: sparse.csr_array) -> sparse.csr_array:
+        return with_data(values, np.log1p(self.linear(values).data))
 
 
 class DonorTest(NamedTuple):
@@ -26,11 +43,14 @@ class DonorTest(NamedTuple):
     stat: np.ndarray
     pval: np.ndarray
     paired: bool
+    is_own_test: bool = False  # the donors were its replicates already
 
 
 @dataclass(frozen=True, eq=False)
 class FittedTest(ABC):
     """A test, what it was fitted to, and its results. It may be the user's own, or a simulation of that."""
+
+    MODELS_DEPTH: ClassVar[bool] = True  # or else a cell's depth moves its values
 
     values: GeneBlocks
     columns: np.ndarray  # of the tested genes, ascending
@@ -51,6 +71,19 @@ class FittedTest(ABC):
     @abstractmethod
     def cell_sizes(self) -> np.ndarray:
         """What each cell's values are divided by to compare them."""
+
+    @property
+    @abstractmethod
+    def normaliser(self) -> Normaliser:
+        """What makes cells comparable for checks that look at the values themselves."""
+
+    def mean_counts(self, genes: np.ndarray) -> np.ndarray:
+        """Return some genes' mean raw counts, or their mean values if there are no counts."""
+        return self.calls.mean_count[genes]
+
+    def thinned(self, genes: np.ndarray, kept: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return some genes' evidence when each cell keeps a share of its counts."""
+        raise NotImplementedError
 
     @abstractmethod
     def analysis(self, unit_of_cell: np.ndarray | None = None, *, reestimate: bool = False) -> Analysis:
@@ -73,7 +106,10 @@ class FittedTest(ABC):
 
     @abstractmethod
     def across_donors(self, donor_of_cell: np.ndarray, *, paired: bool) -> DonorTest | None:
-        """Test with donors as the replicates. None where they leave no variance to estimate."""
+        """Test with donors as the replicates. None where they leave no variance to estimate.
+
+        Cells whose donor is −1 take no part.
+        """
 
 
 def cells_by_side(donor_of_cell: np.ndarray, in_group: np.ndarray) -> np.ndarray:

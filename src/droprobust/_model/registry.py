@@ -29,7 +29,7 @@ COUNT_MODEL = Family(glm.estimate, glm.restore, takes_counts=True, takes_design=
 ON_VALUES = Family(values.estimate, values.restore, takes_counts=False, takes_design=False)
 
 TESTS = {
-    "wald_sandwich": NamedTest(COUNT_MODEL, "a Wald test with sandwich standard errors"),
+    "wald_sandwich": NamedTest(COUNT_MODEL, "a Wald test with Huber-White standard errors"),
     "wald_fisher": NamedTest(COUNT_MODEL, "a Wald test with the observed information"),
     "wald_expected": NamedTest(COUNT_MODEL, "a Wald test with the expected information"),
     "lr": NamedTest(COUNT_MODEL, "a likelihood-ratio test"),

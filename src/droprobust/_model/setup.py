@@ -31,6 +31,9 @@ class Estimates(NamedTuple):
     own_columns: dict[str, np.ndarray]  # of the table
     df: float  # of the null distribution
     fields: dict[str, Any]  # all else that a later refit needs
+    held_back: np.ndarray = np.zeros(
+        0, int
+    )  # the genes that only a misfit of the prior keeps from significance
 
 
 class Saved(NamedTuple):

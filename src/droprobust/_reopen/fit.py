@@ -1,6 +1,7 @@
 """A stored fit, ready for refits again."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def reopen(stored: Stored, genes: np.ndarray | None = None) -> FittedTest:
         values=read.blocks,
         columns=stored.tested,
         calls=stored.calls,
-        counts=RawCounts(read.blocks, stored.tested, 1 / read.totals) if has_counts else None,
+        counts=RawCounts(read.blocks, stored.tested, 1 / read.totals, read.totals) if has_counts else None,
     )
     return family.restore(saved)
 
@@ -40,5 +41,8 @@ def reopen_with_counts(stored: Stored) -> FittedTest:
     test = reopen(stored)
     if test.counts is not None:
         return test
-    base = float(stored.params["log_base"])
-    return replace(test, counts=counts_behind(stored.source, test.values, stored.tested, stored.cells, base))
+    find = partial(counts_behind, stored.source, stored.cells, float(stored.params["log_base"]))
+    raw = stored.source.once("counts behind", stored.cells, find)
+    if raw is None or (raw.columns[stored.tested] < 0).any():
+        return test
+    return replace(test, counts=raw._replace(columns=raw.columns[stored.tested]))

@@ -15,7 +15,7 @@ from droprobust._diagnosis.checks.few_cells import FewCells
 from droprobust._messages import InputError
 from droprobust._store.stored import OF_DIAGNOSIS
 from droprobust._wording.comparison import Comparison
-from droprobust._wording.reasons import reason_for
+from droprobust._wording.reasons import reasons_for
 
 DPI, N_COLOURS = 130, 64
 
@@ -69,5 +69,5 @@ def worst_genes(adata: AnnData, comparison: Comparison, n: int) -> list[Figure]:
             )
         except InputError as error:
             return [Figure("", f"The genes cannot be drawn. {error}")]
-        drawn.append(Figure(image, f"{gene.gene}. {reason_for(gene, comparison)}"))
+        drawn.append(Figure(image, f"{gene.gene}. {reasons_for(comparison, flagged.loc[[gene.Index]])[0]}"))
     return drawn

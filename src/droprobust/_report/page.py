@@ -12,6 +12,7 @@ from anndata import AnnData
 from droprobust import get, pl
 from droprobust._blocks.progress import only_bar
 from droprobust._diagnosis.catalogue import FLAGS, OF_AUDITED_GENES, VERDICTS
+from droprobust._diagnosis.checks.donors import Donors
 from droprobust._diagnosis.checks.few_cells import FewCells
 from droprobust._diagnosis.checks.one_donor import OneDonor
 from droprobust._messages import InputError, by_comparison
@@ -19,8 +20,10 @@ from droprobust._report import figures, tables
 from droprobust._store.audits import StoredAudit
 from droprobust._store.gene_sets import STATUS_NOTES, StoredGeneSets
 from droprobust._store.stored import Stored
+from droprobust._wording.comparison import Comparison
+from droprobust._wording.conclusions import comparisons_of, shortened
 from droprobust._wording.methods import methods_paragraph
-from droprobust._wording.sentences import CAVEAT, Summary
+from droprobust._wording.one import sentences_of
 from droprobust.get._comparisons import as_audit
 
 # The rows and figures of all comparisons together, so that the page stays small enough to mail.
@@ -92,7 +95,7 @@ def render(adata: AnnData, key: str) -> str:
         colours={verdict.name: verdict.colour for verdict in VERDICTS},
         verdicts=OF_AUDITED_GENES,
         columns=tables.VERDICT_COLUMNS,
-        methods=methods_paragraph(adata, audit),
+        methods=methods_paragraph(comparisons_of(adata, key), audit),
         version=version("droprobust"),
     )
 
@@ -113,12 +116,15 @@ def _warnings(adata: AnnData, audit: StoredAudit) -> list[str]:
 
 
 def _section(adata: AnnData, key: str, n_sections: int) -> dict[str, Any]:
-    findings = Summary(Stored.read(adata, key))
-    genes, donor = get.verdict_df(adata, key=key), findings.donors.column if findings.donors else ""
+    findings = Comparison(Stored.read(adata, key))
+    genes, donor = (
+        get.verdict_df(adata, key=key),
+        findings.findings[Donors].column if findings.findings.get(Donors) else "",
+    )
     n_figures = int(np.clip(FIGURES_IN_PAGE // n_sections, 1, MAX_FIGURES))
     suspects = get.suspect_cells(adata, key=key)
     return {
-        "sentences": [line for line in findings.sentences() if line != CAVEAT] if n_sections > 1 else [],
+        "sentences": [own.line for own in shortened(sentences_of(findings))] if n_sections > 1 else [],
         **{side: findings.stored.params[side] for side in ("group", "reference")},
         "budget": findings.findings[FewCells].budget,
         "n_flagged": int(genes["verdict"].isin(FLAGS).sum()),
@@ -132,7 +138,9 @@ def _section(adata: AnnData, key: str, n_sections: int) -> dict[str, Any]:
         if findings.findings.get(OneDonor) is None or genes.empty
         else tables.donors(adata, genes, donor, key),
         "gene_sets": None
-        if findings.gene_sets is None
+        if StoredGeneSets.find(findings.stored, None) is None
         else tables.gene_sets(get.gsea_sets_df(adata, key=key)),
-        "displaced": None if findings.gene_sets is None else tables.displaced(get.gsea_df(adata, key=key)),
+        "displaced": None
+        if StoredGeneSets.find(findings.stored, None) is None
+        else tables.displaced(get.gsea_df(adata, key=key)),
     }

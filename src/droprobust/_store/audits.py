@@ -6,12 +6,13 @@ A lone comparison is under the audit's key itself, and its record also holds the
 import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
+from droprobust._input.planning.comparisons import title_of
 from droprobust._store import slots
 from droprobust._store.slots import Slot
 
@@ -33,10 +34,10 @@ class StoredAudit:
     names: Sequence[str]
     titles: Sequence[str]
     keys: Sequence[str]
-    skipped: Sequence[str]
-    why_skipped: Sequence[str]
-    choices: Sequence[str]  # what was decided for the user
-    warnings: Sequence[str]  # other than those that each comparison holds
+    skipped: Sequence[str] = ()
+    why_skipped: Sequence[str] = ()
+    choices: Sequence[str] = ()  # what was decided for the user
+    warnings: Sequence[str] = ()  # other than those that each comparison holds
 
     @classmethod
     def find(cls, adata: AnnData, key: object) -> "StoredAudit | None":
@@ -45,6 +46,16 @@ class StoredAudit:
             return None
         # Each list starts with a blank, since an empty one does not survive a file as text.
         return cls(*([str(text) for text in np.asarray(value["audit"][name])[1:]] for name in FIELDS))
+
+    def distinct(self, adata: AnnData) -> "StoredAudit":
+        """Count two groups once, which scanpy tests both ways round."""
+        if len(self.keys) != 2 or not all(key in adata.uns for key in self.keys):
+            return self
+        one, other = (adata.uns[key]["params"] for key in self.keys)
+        if (one["group"], one["reference"]) != (other["reference"], other["group"]):
+            return self
+        title = title_of(*(str(other[name]) for name in ("groupby", "group", "reference")))
+        return replace(self, names=self.names[1:], titles=[title], keys=self.keys[1:])
 
     def record(self, format_version: int) -> dict[str, Any]:
         lists = {name: np.array(["", *getattr(self, name)], object) for name in FIELDS}

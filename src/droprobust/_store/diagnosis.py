@@ -77,7 +77,3 @@ class StoredDiagnosis:
     @cached_property
     def findings(self) -> Findings:
         return unpacked(self._fields["findings"])
-
-    def cells_of_donor(self, column: str, donor: int) -> np.ndarray:
-        audit = StoredFlips.read(self.stored.with_audits_of_diagnosis(), column)
-        return np.flatnonzero(audit.units.unit_of_cell == donor)

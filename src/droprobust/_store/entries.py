@@ -46,6 +46,7 @@ class Entry:
             return entry
         others = ", ".join(f"`drop_by={other!r}`" for other in cls._entries(stored))
         units = "" if drop_by is None else f", drop_by={drop_by!r}"
+        units += "" if stored.key == "dr" else f", key={stored.key!r}"
         raise InputError(
             f"Run `{cls.CALL}{units})` first: the key {stored.key!r} has no such results."
             + (f" It has them for {others}." if others else "")

@@ -1,7 +1,7 @@
 """Each gene's flips, as they are stored."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,14 @@ class StoredFlips(Entry):
 
     STEP, CALL = "robustness", "dr.tl.drop_robustness(adata"
     FIELDS = ("table", "pivots", "units")
+
+    @classmethod
+    def read(cls, stored: Stored, drop_by: str | None) -> Self:
+        """Return the user's own search, or failing that the one that ``diagnose`` ran."""
+        found = cls.find(stored, drop_by)
+        if found is None and stored.is_diagnosed:
+            found = cls.find(stored.with_audits_of_diagnosis(), drop_by)
+        return found or super().read(stored, drop_by)
 
     @classmethod
     def writes(

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from droprobust._genesets.audit import SetAudit
 from droprobust._genesets.contest import Contest
-from droprobust._genesets.enrichment import SET_FDR, Standings
+from droprobust._genesets.enrichment import SET_FDR, Collection, Standings
 from droprobust._input.units import Units
 from droprobust._store.entries import Entry, entry_fields, split_sets
+from droprobust._store.findings import pack, unpack
 from droprobust._store.slots import Writes
 from droprobust._store.stored import Stored
 
@@ -22,6 +24,14 @@ STATUS_NOTES = {
         "noise and displacing them means little"
     ),
     "tied": "the last of the top sets is tied with the next, so its place rests on its name",
+}
+
+
+WITHOUT = {
+    **dict.fromkeys(["direction", "gene_set", "dropped", "name"], object),
+    "padj": float,
+    "padj_without": float,
+    "lost": bool,
 }
 
 
@@ -41,9 +51,37 @@ class StoredGeneSets(Entry):
         budgets: Sequence[int],
         results: Mapping[str, tuple[Contest, SetAudit]],
     ) -> Writes:
-        sizes = next(iter(results.values()))[0].enrichment.collection.sizes
+        collection = next(iter(results.values()))[0].enrichment.collection
+        sizes, weights = collection.sizes, collection.weights
         tables = _by_budget(budgets, results) | _by_set(budgets[-1], results)
+        tables["collection"] = {"members": collection.membership.indices, "universe": collection.universe}
+        if (weights != collection.membership).nnz:
+            tables["collection"]["weights"] = weights[collection.membership.nonzero()]
         return cls._writes(stored, entry_fields(units, params, names=names, sizes=sizes, **tables))
+
+    def writes_with(self, without: pd.DataFrame) -> Writes:
+        return self._writes(self.stored, {**self._fields, "without": pack(without)})
+
+    @property
+    def without(self) -> pd.DataFrame:
+        """A row for each significant top set, and each donor or cause that it was tested without."""
+        return unpack(self._fields.get("without", pd.DataFrame(columns=list(WITHOUT)))).astype(WITHOUT)
+
+    @property
+    def collection(self) -> Collection | None:
+        """None in the results of release 313eaae, which did not keep the sets' genes."""
+        if (own := self._fields.get("collection")) is None:
+            return None
+        pointers, ones = (
+            np.append(0, np.cumsum(self._fields["sizes"])),
+            np.ones(len(own["members"]), np.float32),
+        )
+        shape = len(pointers) - 1, len(own["universe"])
+        membership, weights = (
+            sparse.csr_array((data, own["members"], pointers), shape)
+            for data in (ones, own.get("weights", ones))
+        )
+        return Collection(membership, weights, own["universe"])
 
     @property
     def sizes(self) -> pd.Series:

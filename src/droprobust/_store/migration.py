@@ -46,6 +46,7 @@ def with_findings(old: Mapping[str, Any], in_group: np.ndarray) -> dict[str, Any
     if "worst_donor" in column:
         findings["donors"] |= {
             "names": np.array(audits["1"]["levels"], object),
+            "of_cell": audits["1"]["unit_of_cell"],
             "cells": cells_by_side(audits["1"]["unit_of_cell"], in_group),
         }
         findings["one_donor"] = {

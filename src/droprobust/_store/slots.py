@@ -10,6 +10,7 @@ from anndata import AnnData, ImplicitModificationWarning
 from anndata.abc import CSCDataset, CSRDataset
 
 from droprobust._input.columns import annotations
+from droprobust._input.data import require_anndata
 from droprobust._input.parameters import flag
 from droprobust._messages import InputError
 
@@ -68,11 +69,8 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def check_target(adata: object, *, copy: bool) -> None:
-    if not isinstance(adata, AnnData):
-        raise TypeError(
-            f"Expected an AnnData, not a {type(adata).__name__}. Load one with `anndata.read_h5ad`."
-        )
+def check_target(adata: AnnData, *, copy: bool) -> None:
+    require_anndata(adata, "Load one with `anndata.read_h5ad`.")
     if not flag("copy", copy) and adata.is_view and adata.isbacked:
         raise InputError(
             "A view of a backed AnnData cannot take results. Pass the whole object with `mask_obs` and "

@@ -11,7 +11,8 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust._input.columns import column, positions
-from droprobust._input.data import Data, Source
+from droprobust._input.data import Data, Source, require_anndata
+from droprobust._input.planning.comparisons import title_of
 from droprobust._input.units import Units, levels_of, require_droppable
 from droprobust._messages import InputError, examples, warn
 from droprobust._model.calls import Calls
@@ -62,16 +63,12 @@ class Stored:
     @classmethod
     def read(cls, adata: AnnData, key: str, data: Data | None = None) -> "Stored":
         """Pass the ``data`` of a step that has begun to read this AnnData."""
-        if not isinstance(adata, AnnData):
-            raise TypeError(
-                f"Expected an AnnData, not a {type(adata).__name__}. Without `copy=True`, `dr.tl` functions "
-                "return None."
-            )
+        require_anndata(adata, "Without `copy=True`, `dr.tl` functions return None.")
         if isinstance(key, str) and key.endswith(OF_DIAGNOSIS):
             return cls.read(adata, key.removesuffix(OF_DIAGNOSIS), data).with_audits_of_diagnosis()
         if (audit := StoredAudit.find(adata, key)) is not None and key not in audit.keys:
-            if len(audit.keys) == 1:
-                return cls.read(adata, audit.keys[0], data)
+            if len(distinct := audit.distinct(adata).keys) == 1:
+                return cls.read(adata, distinct[0], data)
             raise InputError(
                 f"The audit {key!r} has {len(audit.keys):,} comparisons, and this takes one. Pass its `key`, "
                 f"such as {examples(audit.keys, 3)}; `dr.get.comparisons_df` lists them."
@@ -133,6 +130,17 @@ class Stored:
         if "at" in settings:
             settings["at"] = json.loads(settings["at"])
         return settings
+
+    @property
+    def title(self) -> str:
+        sides = (str(self.params[name]) for name in ("groupby", "group", "reference"))
+        return str(self.params.get("effect") or title_of(*sides))
+
+    @cached_property
+    def reported(self) -> np.ndarray:
+        """The positions in ``var`` of the significant genes, less any that the user's own filter took out."""
+        significant = np.flatnonzero(self.de["significant"])
+        return np.intersect1d(significant, self.record["model"].get("chosen_genes", significant))
 
     @property
     def n_rows(self) -> int:
@@ -229,14 +237,23 @@ class Stored:
             digest_names(self.adata.obs_names) == self.record["fingerprint"]["cells"], "The cells have"
         )
 
-    def require_unchanged(self) -> None:
-        """Check all but the counts, which only a pass over them can."""
+    @property
+    def changed(self) -> str:
+        """Say what has changed since the fit, if anything, other than the counts."""
         fingerprint = self.record["fingerprint"]
-        self.require_same_cells()
-        self.require(self.adata.raw is not None or not self.source.use_raw, "`adata.raw` has")
-        self.require(digest_names(self.source.var_names) == fingerprint["genes"], "The genes have")
-        changed = changed_column(self.data.obs, fingerprint)
-        self.require(changed is None, f"`obs[{changed!r}]` has")
+        if digest_names(self.adata.obs_names) != fingerprint["cells"]:
+            return "The cells have"
+        if self.adata.raw is None and self.source.use_raw:
+            return "`adata.raw` has"
+        # Release 313eaae kept the numbers that stand for names in some `.raw`.
+        spellings = [self.source.var_names, *([self.adata.raw.var_names] if self.source.use_raw else [])]
+        if fingerprint["genes"] not in map(digest_names, spellings):
+            return "The genes have"
+        name = changed_column(self.data.obs, fingerprint)
+        return "" if name is None else f"`obs[{name!r}]` has"
+
+    def require_unchanged(self) -> None:
+        self.require(not (changed := self.changed), changed)
 
     def require(self, unchanged: bool, what: str) -> None:
         if not unchanged:

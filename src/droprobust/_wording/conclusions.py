@@ -1,93 +1,87 @@
-"""The conclusions of one comparison, or of several."""
+"""The conclusions of an audit: as many of its sentences as a reader has time for."""
+
+from collections.abc import Iterator
 
 from anndata import AnnData
 
-from droprobust._diagnosis.checks.across_donors import AcrossDonors
-from droprobust._messages import counted, some_of
+from droprobust._input.data import Data
+from droprobust._messages import counted, sentence, some_of
 from droprobust._store.audits import StoredAudit
 from droprobust._store.stored import Stored
-from droprobust._wording.sentences import CAVEAT, DONORS_UNCHECKED, Summary
+from droprobust._wording.comparison import Comparison
+from droprobust._wording.one import in_order, sentences_of
+from droprobust._wording.sentence import Place, Sentence, call
+from droprobust._wording.several import sentences_of_several
 
 MAX_SENTENCES = 10
 
 
-def conclusions_of(adata: AnnData, key: str) -> list[str]:
-    audit = StoredAudit.find(adata, key)
-    if audit is None:
-        return Summary(Stored.read(adata, key)).sentences()
-    found = {
-        name: Summary(Stored.read(adata, own)) for name, own in zip(audit.titles, audit.keys, strict=True)
+def comparisons_of(adata: AnnData, key: str) -> dict[str, Comparison]:
+    """Return the distinct comparisons, by title."""
+    if (audit := StoredAudit.find(adata, key)) is None:
+        stored = Stored.read(adata, key)
+        return {stored.title: Comparison(stored)}
+    audit, data = audit.distinct(adata), Data(adata)
+    known_as = key if len(audit.keys) == 1 else None
+    return {
+        title: Comparison(Stored.read(adata, own, data), known_as)
+        for title, own in zip(audit.titles, audit.keys, strict=True)
     }
-    skipped = f"{some_of(audit.skipped, 12)} could not be audited, as the report's warnings explain"
-    notes = [*[skipped] * bool(audit.skipped), *audit.choices]
-    if len(found) > 1:
-        return _of_several(found, notes)
-    [(name, only)] = found.items()
-    return only.sentences([f"this is the comparison {name}"] * bool(audit.skipped) + notes)
 
 
-def _of_several(found: dict[str, Summary], notes: list[str]) -> list[str]:
-    notable = sorted(
-        (name for name in found if found[name].stands_out), key=lambda name: found[name].urgency, reverse=True
-    )
-    n_genes = sum(len(own.genes) for own in found.values())
-    limits = [*notes, *dict.fromkeys(limit for own in found.values() for limit in own.general_limits)]
-    if unjudged := [name for name, own in found.items() if own.few_donors]:
-        limits.append(f"with so few donors, little can be judged about them in {some_of(unjudged)}")
-    of_sets = _of_gene_sets(found)
-    if not n_genes:
-        return [Summary.joined([f"no gene is significant in any of the {len(found):,} comparisons", *notes])]
-    if not notable:
-        clauses = [
-            f"Nothing stands out in {len(found):,} comparisons: their "
-            f"{counted(n_genes, 'significant gene')} are about as fragile as in clean data",
-            *limits,
-        ]
-        return ["; ".join(clauses) + ".", *of_sets]
+def conclusions_of(comparisons: dict[str, Comparison], audit: StoredAudit | None, key: str) -> list[Sentence]:
+    [(title, first), *others] = comparisons.items()
+    found = sentences_of_several(comparisons, key) if others else sentences_of(first)
+    if audit is not None:
+        found += _of_the_audit(audit, None if others else title)
+    return shortened(in_order(found), key if others else None)
 
-    inflated = [own for own in found.values() if own.inflated]
-    opening = []
-    if inflated:
-        among_cells, across = (
-            sum(numbers)
-            for numbers in zip(
-                *((len(own.genes), own.findings[AcrossDonors].n_significant) for own in inflated), strict=True
-            )
+
+def _of_the_audit(audit: StoredAudit, only: str | None) -> Iterator[Sentence]:
+    if audit.skipped:
+        # A reason is an error's message, whose first sentence is the cause.
+        causes = list(
+            dict.fromkeys(why.split(". ")[0].rstrip(".").replace("`", "") for why in audit.why_skipped)
         )
-        opening.append(
-            f"In {len(inflated):,} of {len(found):,} comparisons far more genes are significant among cells "
-            f"than with donors as the replicates ({among_cells:,} against {across:,}), so base claims about "
-            "new donors on a pseudobulk test."
+        why = (
+            causes[0]
+            if len(causes) == 1
+            else f"{audit.skipped[0]}: {causes[0]}; the warnings give the other reasons"
         )
-    n_few, n_donor = (
-        sum(len(getattr(own, name)) for own in found.values()) for name in ("few_cells", "donor_genes")
-    )
-    of_donors = (
-        ""
-        if DONORS_UNCHECKED in limits
-        else f", and {n_donor:,} rest on one donor or do not hold across donors"
-    )
-    opening.append(
-        f"Of {counted(n_genes, 'significant gene')} in {len(found):,} comparisons, {n_few:,} rest on "
-        f"unusually few cells{of_donors}; {counted(len(notable), 'comparison')} "
-        f"deserve{'s' * (len(notable) == 1)} a look."
-    )
-    closing = [*of_sets, *([Summary.joined(limits)] if limits else []), CAVEAT]
-    return [
-        *opening,
-        *(
-            f"{name}: {found[name].headline()}."
-            for name in notable[: MAX_SENTENCES - len(opening) - len(closing)]
-        ),
-        *closing,
-    ]
+        left = f", so this is {only} alone" if only else ""
+        yield Sentence(
+            "skipped",
+            Place.LIMIT,
+            f"{some_of(audit.skipped, 12)} could not be audited{left} ({why})",
+            weight=2,
+        )
+    if audit.choices:
+        text = (
+            sentence("; ".join(audit.choices).replace("`", ""))
+            if not audit.choices[0].startswith("scanpy")
+            else "; ".join(audit.choices)
+        )
+        yield Sentence("choices", Place.LIMIT, text, weight=-2)
 
 
-def _of_gene_sets(found: dict[str, Summary]) -> list[str]:
-    weakest = {name: own.weakest_gene_set for name, own in found.items() if own.weakest_gene_set is not None}
-    if not weakest:
-        return ["No flip was found for any significant top gene set."] * any(
-            own.gene_sets for own in found.values()
-        )
-    name = min(weakest, key=lambda name: weakest[name][0])
-    return [f"Of the top gene sets, the weakest is in {name}, where {weakest[name][1]}."]
+def shortened(sentences: list[Sentence], key: str | None = None) -> list[Sentence]:
+    """Cut the least needed sentences. With the ``key`` of several comparisons, say if findings were cut."""
+
+    def need(at: int) -> tuple[int, int]:
+        own = sentences[at]
+        if own.is_detail or own.place >= Place.BACKGROUND:
+            return (1 if own.kind == "fragility" else 0), -at
+        # Each place keeps its first sentence, and every limit stays.
+        is_first = at == 0 or sentences[at - 1].place != own.place
+        return (4 if is_first or own.place == Place.LIMIT else 3 if own.place <= Place.SUMMARY else 2), -at
+
+    by_need = sorted(range(len(sentences)), key=need, reverse=True)
+    if key is None or not any(sentences[at].is_alarm for at in by_need[MAX_SENTENCES:]):
+        return [sentences[at] for at in sorted(by_need[:MAX_SENTENCES])]
+    n_cut = sum(sentences[at].is_alarm for at in by_need[MAX_SENTENCES - 1 :])
+    text = (
+        f"There is no room here for {counted(n_cut, 'more finding')}, which the report gives under each "
+        "comparison"
+    )
+    more = Sentence("more", Place.CLOSING, text, (call("report", key, path="report.html"),))
+    return [*(sentences[at] for at in sorted(by_need[: MAX_SENTENCES - 1])), more]

@@ -1,54 +1,49 @@
-"""A verdict's reason, in one sentence."""
+"""Each gene's verdict, in a sentence."""
 
+from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from droprobust._diagnosis.catalogue import NOT_AUDITED
-from droprobust._diagnosis.checks.across_donors import ACROSS_DONORS_LEVEL
-from droprobust._diagnosis.checks.few_cells import FEW, FewCells
-from droprobust._messages import counted
 from droprobust._wording.comparison import Comparison
+from droprobust._wording.wording import wordings
+
+# From this size, a fold change against a group without counts could be taken at its word.
+HUGE = 3
 
 
-def reason_for(gene: Any, comparison: Comparison) -> str:
-    """Word a row of the stored genes."""
-    if gene.verdict == NOT_AUDITED:
-        status = comparison.stored.de["status"].iloc[gene.gene_position]
-        return f"It keeps PyDESeq2's numbers, and its status is {status!r}."
-    few = comparison.findings[FewCells]
-    noun, budget = comparison.noun, few.budget
-    others = "clean data" if few.has_twin else "a like gene here"
+def reasons_for(comparison: Comparison, genes: pd.DataFrame) -> list[str]:
+    """Word some rows of the comparison's genes."""
+    by_verdict = {NOT_AUDITED: _not_audited} | {
+        name: own for words in wordings().values() for name, own in words.reasons.items()
+    }
+    return [
+        "; ".join([by_verdict[gene.verdict](comparison, gene), *_notes(comparison, gene)]) + "."
+        for gene in genes.itertuples()
+    ]
 
-    def beside(expected: float) -> str:
-        amount = f"over {budget:,}" if expected > budget else f"about {expected:,.0f}"
-        return "" if np.isnan(expected) else f", where {others} would need {amount}"
 
-    def dropping(n: float) -> str:
-        return f"Dropping {counted(n, noun)}"
+def _not_audited(comparison: Comparison, gene: Any) -> str:
+    return (
+        "It keeps PyDESeq2's numbers, and its status is "
+        f"{comparison.stored.de['status'].iloc[gene.gene_position]!r}"
+    )
 
-    if gene.verdict == "few_cells":
-        erased = few.carried[gene.at] == "erase_significance"
-        what = (
-            f"{dropping(gene.n_erase)} erases its significance"
-            if erased
-            else f"{dropping(gene.n_halve)} halves its effect"
+
+def _notes(comparison: Comparison, gene: Any) -> Iterator[str]:
+    if (
+        gene.cause
+        and gene.verdict not in {"one_population", "depth"}
+        and gene.cause != f"donor {gene.worst_donor}"
+    ):
+        yield (
+            "it is sex-linked, and the donors differ in sex"
+            if gene.cause == "sex"
+            else f"the cause is '{gene.cause}'"
         )
-        change = f"log2fc {gene.log2fc:.2f} to {gene.log2fc_without_cells:.2f}"
-        return f"{what} ({change}){beside(gene.expected_erase if erased else gene.expected_halve)}."
-    if gene.verdict == "one_donor":
-        return (
-            f"Without donor {gene.worst_donor} it is not significant, and its log2fc goes from "
-            f"{gene.log2fc:.2f} to {gene.log2fc_without_donor:.2f}."
+    if abs(gene.log2fc) >= HUGE and 0 in (gene.pct_reference, gene.pct_group):
+        yield (
+            f"it has no counts in {comparison.labels[gene.pct_group == 0]}, so the size of its fold change "
+            "is arbitrary"
         )
-    if gene.verdict == "not_across_donors":
-        other_way = "" if gene.pval_donors > ACROSS_DONORS_LEVEL else " for an effect the other way"
-        return f"With donors as the replicates, p = {gene.pval_donors:.2g}{other_way}."
-    if np.isinf(gene.n_erase):
-        return f"No flip found within {counted(budget, noun)}."
-    if gene.verdict == "borderline" and not gene.n_erase <= FEW * gene.expected_erase:
-        return (
-            f"It is near the cutoff: dropping {counted(gene.n_erase, noun)} erases "
-            f"it{beside(gene.expected_erase)}."
-        )
-    return f"{dropping(gene.n_erase)} erases it{beside(gene.expected_erase)}."

@@ -20,6 +20,7 @@ from droprobust.get._tables import to_tsv
 KEY = "dr"
 REPORT, VERDICTS, OVERVIEW = "report.html", "verdicts.tsv", "overview.png"
 
+SHORTLIST, CAUSES = "shortlist.tsv", "causes.tsv"
 # Each output's file name, and what makes one comparison's table or figure from the AnnData and a key.
 Outputs = dict[str, Callable[..., Any]]
 
@@ -31,6 +32,8 @@ def list_outputs(options: Options) -> Outputs:
     outputs: Outputs = {
         REPORT: dr.report,
         VERDICTS: dr.get.verdict_df,
+        SHORTLIST: dr.get.shortlist,
+        CAUSES: dr.get.causes_df,
         OVERVIEW: figure(dr.pl.overview),
         "de.tsv": lambda adata, key: dr.get.de_df(adata, key=key).rename_axis("gene"),
         "cells.tsv": dr.get.cells_df,
@@ -100,7 +103,7 @@ def write_output(adata: ad.AnnData, make: Callable[..., Any], path: Path) -> boo
     if path.name == REPORT:
         make(adata, path)
     elif path.suffix == ".tsv":
-        table = make(adata) if path.name == VERDICTS else _of_all(adata, make)
+        table = make(adata) if path.name in {VERDICTS, SHORTLIST, CAUSES} else _of_all(adata, make)
         if table is None:
             return False
         path.write_text(

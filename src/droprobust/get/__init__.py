@@ -1,6 +1,7 @@
 """Tidy tables of what the tools stored."""
 
 from droprobust.get._baselines import baseline_df, twin_df
+from droprobust.get._causes import cause_cells, causes_df
 from droprobust.get._cells import cells_df
 from droprobust.get._comparisons import comparisons_df
 from droprobust.get._conclusions import conclusions
@@ -11,6 +12,7 @@ from droprobust.get._gsea import gsea_cells, gsea_df, gsea_ranks, gsea_set_cells
 from droprobust.get._gsea_genes import gsea_genes_df
 from droprobust.get._robustness import cells_to_drop, donor_df, robustness_df
 from droprobust.get._settings import settings
+from droprobust.get._shortlist import shortlist
 from droprobust.get._summary import compare, summary
 from droprobust.get._suspects import suspect_cells
 from droprobust.get._verdicts import verdict_cells, verdict_df
@@ -19,6 +21,8 @@ from droprobust.get._weight_path import weight_path_df
 
 __all__ = [
     "baseline_df",
+    "cause_cells",
+    "causes_df",
     "cells_df",
     "cells_to_drop",
     "compare",
@@ -36,6 +40,7 @@ __all__ = [
     "gsea_sets_df",
     "robustness_df",
     "settings",
+    "shortlist",
     "summary",
     "suspect_cells",
     "twin_df",

@@ -6,11 +6,14 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust._diagnosis.catalogue import OF_AUDITED_GENES
-from droprobust._input.planning.comparisons import title_of
 from droprobust._store.audits import StoredAudit
 from droprobust._store.diagnosis import StoredDiagnosis
 from droprobust._store.stored import Stored
 from droprobust.get._tables import tidy
+
+# Verdicts that came later have their columns after those of the first release.
+FIRST_COUNTED = ("few_cells", "one_donor", "not_across_donors", "borderline", "no_flag")
+COUNTED = list(dict.fromkeys([*FIRST_COUNTED, *(verdict.name for verdict in OF_AUDITED_GENES)]))
 
 
 def comparisons_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
@@ -48,8 +51,8 @@ def comparisons_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
                 **{
                     f"n_{side}": int((labels == stored.params[side]).sum()) for side in ("group", "reference")
                 },
-                "n_significant": int(stored.de["significant"].sum()),
-                **{verdict.name: int((verdicts == verdict.name).sum()) for verdict in OF_AUDITED_GENES},
+                "n_significant": len(stored.reported),
+                **{name: int((verdicts == name).sum()) for name in COUNTED},
             }
         )
     return tidy(pd.DataFrame(rows, pd.Index(audit.names, dtype=object, name="comparison")))
@@ -59,9 +62,8 @@ def as_audit(adata: AnnData, key: str) -> StoredAudit:
     """Read an audit, or see a single analysis as an audit of one comparison."""
     if (audit := StoredAudit.find(adata, key)) is not None:
         return audit
-    params = Stored.read(adata, key).params
-    title = title_of(*(str(params[name]) for name in ("groupby", "group", "reference")))
-    return StoredAudit([str(params["group"])], [title], [key], [], [], [], [])
+    stored = Stored.read(adata, key)
+    return StoredAudit(names=[str(stored.params["group"])], titles=[stored.title], keys=[key])
 
 
 def stacked(adata: AnnData, key: str, table_of: Callable[[Stored], pd.DataFrame]) -> pd.DataFrame:

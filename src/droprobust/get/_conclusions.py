@@ -1,10 +1,11 @@
 from anndata import AnnData
 
-from droprobust._wording.conclusions import conclusions_of
+from droprobust._store.audits import StoredAudit
+from droprobust._wording.conclusions import comparisons_of, conclusions_of
 
 
 def conclusions(adata: AnnData, *, key: str = "dr") -> str:
-    """Say in plain words which genes, cells and donors deserve a look, and what to do next.
+    """Say in plain words what carries the result, which genes hold, and what to do next.
 
     Parameters
     ----------
@@ -15,7 +16,8 @@ def conclusions(adata: AnnData, *, key: str = "dr") -> str:
 
     Returns
     -------
-    At most ten sentences, a line each; one where nothing stands out.
+    At most ten sentences, a line each, the most important first. They start with "Nothing stands out" only if
+    every check ran and found nothing. Code in backticks runs as written, on an object named ``adata``.
 
     Examples
     --------
@@ -26,4 +28,6 @@ def conclusions(adata: AnnData, *, key: str = "dr") -> str:
     >>> dr.get.conclusions(adata).startswith("Nothing stands out")
     True
     """
-    return "\n".join(conclusions_of(adata, key))
+    return "\n".join(
+        own.line for own in conclusions_of(comparisons_of(adata, key), StoredAudit.find(adata, key), key)
+    )

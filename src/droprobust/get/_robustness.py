@@ -1,4 +1,5 @@
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,10 @@ from droprobust._input.parameters import names
 from droprobust._messages import InputError, examples
 from droprobust._model.calls import direction_of
 from droprobust._reopen.sets import set_of
+from droprobust._store.audits import StoredAudit
 from droprobust._store.flips import StoredFlips
 from droprobust._store.stored import Stored
+from droprobust.get._comparisons import stacked
 from droprobust.get._tables import tidy
 
 
@@ -205,9 +208,15 @@ def donor_df(adata: AnnData, drop_by: str, *, key: str = "dr") -> pd.DataFrame:
     >>> len(dr.get.donor_df(adata, "donor").groupby("level")["erased"].sum())
     8
     """
-    stored = Stored.read(adata, key)
     if drop_by is None:
-        raise InputError("`drop_by` must name the `obs` column that `dr.tl.drop_robustness` dropped by.")
+        raise InputError("`drop_by` must name the `obs` column of the donors that were dropped.")
+    by_donor, audit = partial(_by_donor, drop_by=drop_by), StoredAudit.find(adata, key)
+    return (
+        stacked(adata, key, by_donor) if audit and len(audit.keys) > 1 else by_donor(Stored.read(adata, key))
+    )
+
+
+def _by_donor(stored: Stored, drop_by: str) -> pd.DataFrame:
     entry = StoredFlips.read(stored, drop_by)
     (audited, effects), levels = entry.unit_effects, np.asarray(entry.units.levels)
     position = np.repeat(audited, len(levels))

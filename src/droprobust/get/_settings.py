@@ -3,6 +3,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from droprobust._diagnosis.catalogue import CHECKS
 from droprobust._diagnosis.checks.across_donors import AcrossDonors
 from droprobust._diagnosis.checks.donors import Donors
 from droprobust._diagnosis.checks.few_cells import FewCells
@@ -29,7 +30,8 @@ def settings(adata: AnnData, *, drop_by: str | None = None, key: str = "dr") -> 
     -------
     The fit's parameters, with ``at`` under an interaction; the ``key`` that it is stored under; ``n_cells``
     and ``n_rows``; ``stat_cutoff`` and ``pval_cutoff``, at which a gene is just significant; and under
-    ``robustness``, ``gsea`` and ``diagnosis`` the parameters of those steps, if they ran.
+    ``robustness``, ``gsea`` and ``diagnosis`` the parameters of those steps, if they ran. The last has in
+    ``not_run`` each check that was not run, and why.
 
     Examples
     --------
@@ -71,4 +73,5 @@ def _of_diagnosis(diagnosis: StoredDiagnosis) -> dict[str, Any]:
         own |= {"n_across_donors": across.n_significant, "paired": across.paired}
     if (shuffles := findings.get(Shuffles)) is not None:
         own["n_shuffled"] = shuffles.n_significant.tolist()
+    own["not_run"] = {check.NAME: why.why for check in CHECKS if (why := findings.why_not(check))}
     return own

@@ -7,6 +7,7 @@ from anndata import AnnData
 from droprobust._dropping.limits import budget_of
 from droprobust._input.parameters import names
 from droprobust._messages import InputError
+from droprobust._store.audits import StoredAudit
 from droprobust._store.flips import StoredFlips
 from droprobust._store.stored import Stored, stored_keys
 
@@ -91,15 +92,16 @@ def compare(adata: AnnData, keys: Iterable[str] | None = None, *, drop_by: str |
     [300, 300]
     """
     if keys is None:
-        keys = [
-            key
-            for key in stored_keys(adata)
-            if StoredFlips.find(Stored.read(adata, key), drop_by) is not None
-        ]
-    tables = {key: summary(adata, drop_by=drop_by, key=key) for key in names("keys", keys)}
+        fits = [Stored.read(adata, key) for key in stored_keys(adata)]
+        diagnosed = [own.with_audits_of_diagnosis() for own in fits if own.is_diagnosed]
+        searched = ([own.key for own in some if StoredFlips.find(own, drop_by)] for some in (fits, diagnosed))
+        keys = next(filter(None, searched), [])
+    audits = ((key, StoredAudit.find(adata, key)) for key in names("keys", keys))
+    every = [own for key, audit in audits for own in (audit.keys if audit else [key])]
+    tables = {key: summary(adata, drop_by=drop_by, key=key) for key in every}
     if not tables:
         raise InputError(
-            "There are no audits to compare. Run `dr.tl.de_fit` and `dr.tl.drop_robustness` for each key."
+            "There are no audits to compare. Run `dr.tl.audit` or `dr.tl.drop_robustness` first."
         )
     for key, table in tables.items():
         table.insert(0, "cells", len(Stored.read(adata, key).cells))

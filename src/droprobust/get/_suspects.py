@@ -6,6 +6,7 @@ from droprobust._diagnosis.checks.few_cells import FewCells
 from droprobust._diagnosis.checks.suspects import Suspects
 from droprobust._store.diagnosis import StoredDiagnosis
 from droprobust._store.stored import Stored
+from droprobust._wording.comparison import Comparison
 from droprobust.get._comparisons import stacked
 from droprobust.get._tables import tidy
 
@@ -13,8 +14,8 @@ from droprobust.get._tables import tidy
 def suspect_cells(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
     """Return the cells that carry the ``few_cells`` genes, most suspect first.
 
-    A cell that serves many such genes is often a doublet, or of another type. :func:`conclusions` says what
-    the suspects share, and :func:`describe_cells` compares any of them with the other cells.
+    They are a search's choice, and need not be unusual cells. :func:`conclusions` says what the suspects
+    share, and :func:`describe_cells` compares any of them with the other cells.
 
     Parameters
     ----------
@@ -27,8 +28,8 @@ def suspect_cells(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
     Returns
     -------
     A table indexed by ``obs_names``: ``n_genes`` that the cell carries, those ``genes`` with the most
-    significant first, its ``group``, its ``donor`` if that was given, and its ``cell_position`` in ``obs``
-    when it was fitted.
+    significant first, its ``group``, its ``donor`` if that was given, its ``cell_position`` in ``obs``
+    when it was fitted, and any group of cells of :func:`causes_df` that it belongs to, in ``cause``.
 
     Examples
     --------
@@ -57,11 +58,15 @@ def suspects_of(stored: Stored) -> pd.DataFrame:
     diagnosis = StoredDiagnosis(stored)
     suspects, served = diagnosis.findings[Suspects].cells, genes_by_cell(diagnosis)
     cells = suspects["cell"].to_numpy()
+    cause = np.full(len(stored.cells), "", object)
+    for own in reversed([own for own in Comparison(stored).causes if own.group >= 0]):
+        cause[own.cells] = own.name
     columns = {
         "n_genes": suspects["n_genes"].to_numpy(),
         "genes": np.array([", ".join(served[cell]) for cell in cells], object),
         "group": stored.cell_labels[cells],
         **({"donor": suspects["donor"].to_numpy()} if "donor" in suspects else {}),
         "cell_position": stored.cells[cells],
+        "cause": cause[cells],
     }
     return tidy(pd.DataFrame(columns, pd.Index(suspects["name"], dtype=object, name="cell")))

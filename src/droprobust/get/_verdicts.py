@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from droprobust._diagnosis.checks.cell_groups import CellGroups
 from droprobust._diagnosis.checks.donors import Donors
 from droprobust._diagnosis.checks.few_cells import FewCells
 from droprobust._diagnosis.checks.one_donor import OneDonor
@@ -9,10 +10,26 @@ from droprobust._messages import InputError
 from droprobust._store.diagnosis import StoredDiagnosis
 from droprobust._store.stored import OF_DIAGNOSIS, Stored
 from droprobust._wording.comparison import Comparison
-from droprobust._wording.reasons import reason_for
+from droprobust._wording.reasons import reasons_for
 from droprobust.get._comparisons import stacked
 from droprobust.get._robustness import cells_to_drop
 from droprobust.get._tables import tidy
+
+COLUMNS = [
+    *(
+        "gene",
+        "verdict",
+        "reason",
+        "log2fc",
+        "padj",
+        "n_erase",
+        "expected_erase",
+        "n_halve",
+        "expected_halve",
+    ),
+    *("log2fc_without_cells", "worst_donor", "log2fc_without_donor", "pval_donors", "gene_position"),
+    *("flagged", "cause", "pct_group", "pct_reference", "padj_donors", "n_donors", "n_donors_agree"),
+]
 
 
 def verdict_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
@@ -33,8 +50,18 @@ def verdict_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
 
     ``gene``, ``verdict``, ``reason``
         The verdict is the first that applies of ``few_cells``, ``one_donor``, ``not_across_donors``,
-        ``borderline`` and ``no_flag``; or ``not_audited`` for a PyDESeq2 gene that we could not reproduce.
-        The reason says it in a sentence.
+        ``one_population`` and ``depth``, which are flags, and then ``borderline`` and ``no_flag``. It is
+        ``not_audited`` for a PyDESeq2 gene that we could not reproduce. The reason says it in a sentence.
+    ``flagged``, ``cause``
+        Whether the verdict is a flag, and the gene's row of :func:`causes_df`, or an empty string.
+    ``pct_group``, ``pct_reference``
+        The share of each group's cells that express the gene, from 0 to 1.
+    ``padj_donors``
+        The p-value with donors as the replicates, adjusted over all tested genes.
+    ``n_donors``, ``n_donors_agree``
+        The donors that were looked at, and those that show at least a quarter of the average difference.
+        Paired donors are compared with themselves. Other donors are compared with the other group's average,
+        and the numbers are those of the group whose donors agree less.
     ``log2fc``, ``padj``
         The fit's result.
     ``n_erase``, ``n_halve``
@@ -66,10 +93,8 @@ def verdict_df(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
 
 def verdicts_of(stored: Stored) -> pd.DataFrame:
     comparison = Comparison(stored)
-    table = comparison.genes.drop(columns="at")
-    reasons = [reason_for(gene, comparison) for gene in comparison.genes.itertuples()]
-    table.insert(2, "reason", np.array(reasons, object))
-    return tidy(table)
+    reasons = np.array(reasons_for(comparison, comparison.genes), object)
+    return tidy(comparison.genes.assign(reason=reasons)[COLUMNS])
 
 
 def verdict_cells(
@@ -91,7 +116,7 @@ def verdict_cells(
     Returns
     -------
     For ``few_cells``, the cells that erase the gene or halve its effect, whichever its reason says. For
-    ``one_donor``, that donor's cells. Otherwise, the fewest found to erase it.
+    ``one_donor`` and ``one_population``, those cells. Otherwise, the fewest found to erase it.
 
     Raises
     ------
@@ -121,7 +146,9 @@ def verdict_cells(
     findings, at = diagnosis.findings, rows[0]
     cells = findings[FewCells].sets[at]
     if diagnosis.verdicts[at] == "one_donor":
-        cells = diagnosis.cells_of_donor(findings[Donors].column, findings[OneDonor].donor[at])
+        cells = np.flatnonzero(findings[Donors].of_cell == findings[OneDonor].donor[at])
+    elif diagnosis.verdicts[at] == "one_population":
+        cells = findings[CellGroups].sets[findings[CellGroups].group_of_gene[at]]
     elif not len(cells):
         return cells_to_drop(
             adata, gene, "erase_significance", as_positions=as_positions, key=stored.key + OF_DIAGNOSIS

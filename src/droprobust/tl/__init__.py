@@ -9,6 +9,7 @@ from droprobust.tl._from_scanpy import from_scanpy
 from droprobust.tl._gsea_robustness import gsea_robustness
 from droprobust.tl._influence import influence
 from droprobust.tl._refit import refit
+from droprobust.tl._without import without
 
 __all__ = [
     "audit",
@@ -20,4 +21,5 @@ __all__ = [
     "gsea_robustness",
     "influence",
     "refit",
+    "without",
 ]

@@ -208,6 +208,10 @@ class _Run:
                     writes |= self.search(Stored(self.data, key, writes["uns", key]))
             except InputError as error:
                 self.unsearched.append((planned.title, str(error)))
+        if effect := writes["uns", key]["params"].get("effect"):
+            planned = planned._replace(
+                title=effect if len(self.plan.comparisons) == 1 else f"{planned.name} ({effect})"
+            )
         self.writes |= writes
         self.done.append((planned, key))
         self.raised += [(planned.title, message) for message in noted]

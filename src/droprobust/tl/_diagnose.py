@@ -1,15 +1,18 @@
+from collections.abc import Callable
+from functools import partial
 from numbers import Integral
 
 import numpy as np
 from anndata import AnnData
 
-from droprobust._diagnosis.case import Case, DonorLabels
+from droprobust._blocks.local import Result
+from droprobust._diagnosis.case import Case
 from droprobust._diagnosis.diagnose import diagnose_case
 from droprobust._input import parameters
-from droprobust._input.columns import column, descriptive_columns, typed_columns
-from droprobust._input.units import levels_of
+from droprobust._input.case import are_markers, donor_labels, levels_of_cells, other_columns, symbols_of
 from droprobust._reopen.fit import reopen_with_counts
 from droprobust._store import slots
+from droprobust._store.audits import StoredAudit
 from droprobust._store.diagnosis import diagnosis_writes
 from droprobust._store.slots import Writes
 from droprobust._store.stored import Stored
@@ -43,7 +46,7 @@ def diagnose(
     rng
         Seeds the twin and the shuffles.
     key
-        The analysis.
+        The analysis. Under a key of ``audit``, every comparison is diagnosed.
     copy
         Return a copy and leave ``adata`` alone.
 
@@ -61,21 +64,36 @@ def diagnose(
     >>> bool(adata.obs["planted"][dr.get.suspect_cells(adata).index[0]])
     True
     """
+    writes: Writes = {}
     with step(adata, copy=copy) as data:
-        writes = diagnosed_writes(Stored.read(adata, key, data), donor, rng)
+        audit = StoredAudit.find(adata, key)
+        for own in audit.keys if audit else [key]:
+            writes |= diagnosed_writes(Stored.read(adata, own, data), donor, rng)
     return slots.commit(adata, writes, copy=copy)
 
 
 def diagnosed_writes(stored: Stored, donor: str | None, rng: int | np.random.Generator | None) -> Writes:
     seeds = {"seed": parameters.seed(rng)} | ({"rng": int(rng)} if isinstance(rng, Integral) else {})
-    obs, donors = stored.obs, None
-    if donor is not None:
-        donors = DonorLabels(donor, *levels_of(column(obs, donor), donor))
+    obs, params = stored.obs, stored.params
+    donors, test = donor_labels(obs, donor), reopen_with_counts(stored)
+    levels = levels_of_cells(obs, params["groupby"], test.in_group)
+
+    def once(name: str, make: Callable[[], Result]) -> Result:
+        return stored.source.once(name, stored.cells, make)
+
     case = Case(
-        test=reopen_with_counts(stored),
+        test=test,
         donors=donors,
         cell_names=obs.index,
-        annotations=typed_columns(obs, descriptive_columns(obs.loc[:, ~obs.columns.duplicated(keep=False)])),
+        annotations=once("columns", partial(other_columns, obs, [params["groupby"], donor])),
         seed=seeds["seed"],
+        genes=test.significant[np.isin(stored.tested[test.significant], stored.reported)],
+        symbols=once("symbols", partial(symbols_of, stored.source)),
+        labels=(str(params["reference"]), str(params["group"])),
+        levels=levels,
+        are_cells=stored.noun == "cell",
+        are_markers=are_markers(params, levels, donors),
+        against_rest=bool(params.get("against_rest")),
+        once=once,
     )
     return diagnosis_writes(stored, seeds, case, diagnose_case(case))

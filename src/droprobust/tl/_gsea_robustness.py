@@ -1,4 +1,5 @@
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -7,7 +8,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust._blocks.progress import progress_bar
+from droprobust._blocks.progress import no_bars, progress_bar
+from droprobust._diagnosis.checks.donors import Donors
+from droprobust._diagnosis.checks.one_donor import OneDonor
 from droprobust._dropping.limits import budget_of, find_limits
 from droprobust._genesets.audit import ENRICHMENTS, METHODS, audit_top_sets
 from droprobust._genesets.contest import DIRECTIONS, Contest
@@ -15,13 +18,16 @@ from droprobust._genesets.enrichment import Collection
 from droprobust._genesets.refits import Refitter
 from droprobust._input import parameters
 from droprobust._input.columns import column
-from droprobust._messages import InputError, warn
+from droprobust._messages import InputError, noting_warnings, warn
+from droprobust._reopen.enrichment import enrich
 from droprobust._reopen.fit import reopen
+from droprobust._reopen.rerun import rerun
 from droprobust._set_files.gene_matching import GeneSets, match_gene_sets
 from droprobust._store import slots
-from droprobust._store.gene_sets import STATUS_NOTES, StoredGeneSets
+from droprobust._store.gene_sets import STATUS_NOTES, WITHOUT, StoredGeneSets
 from droprobust._store.slots import Writes
 from droprobust._store.stored import Stored
+from droprobust._wording.comparison import Comparison
 from droprobust.tl._steps import step
 
 DEFAULT_FRACTIONS = (0.0025, 0.005, 0.01, 0.02)
@@ -208,7 +214,31 @@ def searched_writes(
         )
         audits = refitter.side_by_side(search, contests.values())
     results = dict(zip(contests, zip(contests.values(), audits, strict=True), strict=True))
-    return StoredGeneSets.writes(stored, units, params, matched.names, budgets, results)
+    writes = StoredGeneSets.writes(stored, units, params, matched.names, budgets, results)
+    if drop_by is not None or not stored.is_diagnosed:
+        return writes
+    sets = StoredGeneSets.read(replace(stored, record=writes["uns", stored.key]), None)
+    return sets.writes_with(_without_each(sets))
+
+
+def _without_each(sets: StoredGeneSets) -> pd.DataFrame:
+    """Run the test and the enrichment again without each donor, and each cause that is a group of cells."""
+    stored, comparison, by = sets.stored, Comparison(sets.stored), ["direction", "gene_set"]
+    top = enrich(sets, stored.de).merge(sets.top_sets[by].astype(object)).query("enriched")[[*by, "padj"]]
+    dropped = {("cause", own.name): own.cells for own in comparison.causes if own.group >= 0}
+    if (donors := comparison.findings.get(Donors)) and comparison.findings.get(OneDonor):
+        names = comparison.donor_names[:-1]
+        dropped |= {("donor", name): np.flatnonzero(donors.of_cell == at) for at, name in enumerate(names)}
+    tables = []
+    for (kind, name), cells in dropped.items() if len(top) else ():
+        try:
+            with noting_warnings(hold=True), no_bars():
+                table = rerun(stored, ~np.isin(np.arange(len(stored.cells)), cells), reestimate=True)
+        except InputError:  # the test cannot do without them
+            continue
+        after = top.merge(enrich(sets, table), on=by, suffixes=("", "_without"))
+        tables.append(after.assign(dropped=kind, name=name, lost=~after["enriched"])[list(WITHOUT)])
+    return pd.concat(tables, ignore_index=True) if tables else sets.without
 
 
 def _budgets(k: int | Iterable[int] | None, n_units: int, noun: str) -> list[int]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from droprobust._adopt.scanpy.result import ScanpyResult, read_scanpy
-from droprobust._input.columns import gene_mask
+from droprobust._input.columns import as_labels, column, gene_mask
 from droprobust._input.counts.logged import LOG_BASES
 from droprobust._input.data import Data
 from droprobust._input.fit.arguments import Request
@@ -17,13 +17,25 @@ from droprobust._input.fit.run import Tested, prepare, run_test
 from droprobust._messages import InputError, examples, logger
 
 SCANPY_KEY, SCANPY_FDR = "rank_genes_groups", 0.05
+# The result does not say which it had. illico and rapids-singlecell offer the one for continuity.
+CORRECTIONS: list[dict[str, bool]] = [
+    {},
+    {"tie_correct": True},
+    {"tie_correct": True, "continuity": True},
+    {"continuity": True},
+]
 
 
 def adopt_scanpy(
     data: Data, group: object, *, scanpy_key: str = SCANPY_KEY, fdr: float = SCANPY_FDR, mask_var: Any = None
 ) -> Tested:
-    result = read_scanpy(data.adata, group, scanpy_key)
-    return _match_adjustment(result, _match_fold_changes(result, _match_scores(data, result, fdr)), mask_var)
+    result = read_scanpy(data, group, scanpy_key)
+    tested = _match_adjustment(
+        result, _match_fold_changes(result, _match_scores(data, result, fdr)), mask_var
+    )
+    if result.is_filtered:
+        tested.estimates.fields["chosen_genes"] = np.sort(result.positions_in(tested.table))
+    return tested
 
 
 def _again(prepared: Prepared, **params: Any) -> Tested:
@@ -34,6 +46,12 @@ def _match_scores(data: Data, result: ScanpyResult, fdr: float) -> Tested:
     """Try the values that scanpy names, and then any that they may have been moved to."""
     params = result.params
     named = data.source_in(params)
+    levels = as_labels(column(data.obs, params["groupby"])).categories
+    if gone := examples({result.group, params["reference"]} - {*levels, "rest", None}):
+        raise InputError(
+            f"The level {gone} of {params['groupby']!r} was renamed or removed after scanpy's test. "
+            "Run `sc.tl.rank_genes_groups` again."
+        )
     request = Request(params["groupby"], result.group, params["reference"], test=params["method"], fdr=fdr)
     failure = f"{named.name} is gone" if named.matrix is None else ""
     for source in [named] * (not failure) + named.others:
@@ -49,8 +67,8 @@ def _match_scores(data: Data, result: ScanpyResult, fdr: float) -> Tested:
         prepared.params.update(
             adopted_from="scanpy", corr_method=params.get("corr_method", "benjamini-hochberg")
         )
-        for tie_correct in (False, True)[: 1 + (params["method"] == "wilcoxon")]:
-            attempt = _again(prepared, tie_correct=tie_correct)
+        for corrections in CORRECTIONS if params["method"] == "wilcoxon" else [{}]:
+            attempt = _again(prepared, **corrections)
             if not len(differing := result.differing(attempt.table, "stat")):
                 logger.info("scanpy's scores are reproduced from %s.", source.name)
                 return attempt

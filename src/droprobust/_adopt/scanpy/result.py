@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from droprobust._input.columns import as_labels, column
+from droprobust._input.data import Data
 from droprobust._messages import InputError, examples, unknown
 
 METHODS = ("wilcoxon", "t-test", "t-test_overestim_var")
@@ -21,6 +23,7 @@ class ScanpyResult(NamedTuple):
     group: str
     genes: pd.DataFrame
     params: dict[str, Any]
+    is_filtered: bool
 
     def positions_in(self, table: pd.DataFrame) -> np.ndarray:
         """Find each gene's row of our table, or −1. Of several with its name, take the nearest by score."""
@@ -58,8 +61,8 @@ def stored_groups(adata: AnnData, key: str) -> list[str]:
     return list(pd.DataFrame(np.asarray(result["names"])).columns)
 
 
-def read_scanpy(adata: AnnData, group: object, key: str) -> ScanpyResult:
-    groups, result = stored_groups(adata, key), adata.uns[key]
+def read_scanpy(data: Data, group: object, key: str) -> ScanpyResult:
+    groups, result = stored_groups(data.adata, key), data.adata.uns[key]
     params = {
         name: np.asarray(value).item() for name, value in result["params"].items() if np.ndim(value) == 0
     }
@@ -80,4 +83,10 @@ def read_scanpy(adata: AnnData, group: object, key: str) -> ScanpyResult:
     columns = {ours: np.asarray(result[theirs])[chosen] for theirs, ours in COLUMNS.items()}
     genes = pd.DataFrame(columns, pd.Index(np.asarray(result["names"])[chosen], dtype=object))
     # `filter_rank_genes_groups` blanks the names of the genes that it leaves out.
-    return ScanpyResult(chosen, genes[genes.index.notna() & (genes.index != "")], params)
+    named = genes.index.notna() & (genes.index != "")
+    if params.get("use_raw") and data.adata.raw is not None:
+        genes = genes.rename(index=data.source(use_raw=True).names_of_numbers)
+    # To scanpy "rest" means all other cells, even where a level has that name.
+    if params["reference"] == "rest" and "rest" in as_labels(column(data.obs, params["groupby"])).categories:
+        params["reference"] = None
+    return ScanpyResult(chosen, genes[named], params, is_filtered=not named.all())

@@ -1,7 +1,7 @@
 """Genes that far fewer cells erase, or halve, than like genes of clean data need."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -9,13 +9,15 @@ import numpy as np
 from droprobust._diagnosis.case import Case
 from droprobust._diagnosis.expected import expected_cells
 from droprobust._diagnosis.findings import Finding, Findings
-from droprobust._diagnosis.searches import CHECKED, ERASE, HALVE, STORED_SHARE, Audited
+from droprobust._diagnosis.searches import CHECKED, ERASE, HALVE, STORED_SHARE, Audited, refit_without
 from droprobust._dropping.limits import budget_of
-from droprobust._model.drops import Drops
-from droprobust._model.interface import Block
 
 # The number needed is at most this share of the expected, and beyond what clean genes scatter by.
 FEW, LEAST_DEVIATIONS = 1 / 3, 3.0
+# More of a group than this is not "a few cells", however small the group.
+MOST_OF_A_GROUP = 0.2
+# A gene stands out by itself where it needs at most this share of the expected cells.
+STRIKING = 1 / 6
 BORDERLINE_SHARE = 0.005
 
 
@@ -37,23 +39,28 @@ class FewCells(Finding):
     cells: np.ndarray  # the sets, end to end
     n_in_set: np.ndarray
     log2fc_without: np.ndarray
+    reverses: np.ndarray | None = None  # without the set, it is significant the other way
 
     @classmethod
     def look(cls, case: Case, _earlier: Findings) -> Self:
-        audited, calls = case.by_cells, case.test.calls
-        clean = (calls, audited) if case.twin is None else (case.twin.test.calls, case.twin.by_cells)
+        audited = case.by_cells
+        clean = case.twin or (case.test, audited)
         needed, expected, ratios = {}, {}, []
         for outcome in CHECKED:
             n = needed[outcome] = audited.column("n_verified", outcome)
-            usual, spread = expected_cells(calls, case.genes, *clean, outcome)
+            usual, spread = expected_cells(case.test, case.genes, *clean, outcome)
             # Half a cell allows for the rounding of small numbers.
             unusual = (n <= FEW * usual) & (usual >= (n + 0.5) * np.exp(LEAST_DEVIATIONS * spread))
-            ratios.append(np.where(unusual & (n <= budget_of(STORED_SHARE, case.n_cells)), n / usual, np.inf))
+            unusual &= n <= budget_of(STORED_SHARE, case.n_cells)
+            own = _sets_behind(audited, np.full(len(n), outcome))
+            unusual[unusual] = [_is_a_small_part(case, own[row]) for row in np.flatnonzero(unusual)]
+            ratios.append(np.where(unusual, n / usual, np.inf))
             expected[outcome] = usual
         carried = np.where(
             np.isfinite(ratios).any(axis=0), np.array(CHECKED, object)[np.argmin(ratios, axis=0)], ""
         )
         sets = _sets_behind(audited, carried)
+        log2fc, evidence = refit_without(case.test, case.genes, sets)
         return cls(
             n_cells=case.n_cells,
             budget=audited.plan.limits.budget,
@@ -66,7 +73,8 @@ class FewCells(Finding):
             carried=carried,
             cells=np.concatenate([np.zeros(0, np.int32), *sets]),
             n_in_set=np.array([len(own) for own in sets], int),
-            log2fc_without=_effects_without(case, sets),
+            log2fc_without=log2fc,
+            reverses=case.directions * evidence <= -case.test.calls.cutoff,
         )
 
     @cached_property
@@ -79,25 +87,28 @@ class FewCells(Finding):
         return self.carried != ""
 
     @property
+    def strong(self) -> np.ndarray:
+        erased, halved = (
+            self.n_erase <= STRIKING * self.expected_erase,
+            self.n_halve <= STRIKING * self.expected_halve,
+        )
+        return self.flagged & (erased | halved)
+
+    @property
     def borderline(self) -> np.ndarray:
         return self.n_erase <= budget_of(BORDERLINE_SHARE, self.n_cells)
 
 
 def _sets_behind(audited: Audited, carried: np.ndarray) -> list[np.ndarray]:
     stored = np.split(audited.found.stored_units, np.cumsum(audited.found.n_stored))
+    stored.append(stored[-1])  # for a last gene with no effect to halve
     # A gene's goals are in the order of CHECKED, and the first always applies.
     return [stored[row] for row in np.searchsorted(audited.goals.gene, audited.genes) + (carried == HALVE)]
 
 
-def _effects_without(case: Case, sets: list[np.ndarray]) -> np.ndarray:
-    effects, has_set = np.full(len(sets), np.nan), np.array([len(own) > 0 for own in sets], bool)
-    if has_set.any():
-        refit = partial(_refit_effects, genes=case.genes, without=Drops.of_sets(sets))
-        effects[has_set] = case.test.analysis(reestimate=True).gather(refit, case.genes[has_set])
-    return effects
-
-
-def _refit_effects(block: Block, genes: np.ndarray, without: Drops) -> np.ndarray:
-    return block.refit(
-        np.arange(len(block)), without[np.searchsorted(genes, block.positions)], tested=False
-    ).log2fc
+def _is_a_small_part(case: Case, cells: np.ndarray) -> bool:
+    return bool(
+        (
+            np.bincount(case.test.in_group[cells], minlength=2) <= np.maximum(MOST_OF_A_GROUP * case.sizes, 1)
+        ).all()
+    )

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from droprobust._diagnosis.case import Case
+from droprobust._diagnosis.case import Case, Twin
 from droprobust._diagnosis.checks.few_cells import FewCells
-from droprobust._diagnosis.checks.one_donor import OneDonor
+from droprobust._diagnosis.checks.one_donor import OneDonor, without_each
 from droprobust._diagnosis.findings import Finding, Findings
 from droprobust._diagnosis.searches import ERASE, HALVE, search_donors
 from droprobust._dropping.limits import budget_of
@@ -29,7 +29,9 @@ class Fragility(Finding):
 
     @classmethod
     def look(cls, case: Case, earlier: Findings) -> Self:
-        twin, n_erase = case.twin, earlier[FewCells].n_erase
+        # Genes that the user's filter chose are not like the twin's.
+        twin = case.twin if len(case.genes) == len(case.test.significant) else None
+        n_erase = earlier[FewCells].n_erase
         in_twin = {
             outcome: np.zeros(0) if twin is None else twin.by_cells.column("n_verified", outcome)
             for outcome in (ERASE, HALVE)
@@ -39,14 +41,14 @@ class Fragility(Finding):
             for name, n in {"one cell": 1, "2% of cells": budget_of(0.02, case.n_cells)}.items()
         ]
         if (donors := earlier.get(OneDonor)) is not None:
-            rows.append(("one donor", int(donors.erases.sum()), _erased_by_a_donor_in_twin(case)))
+            rows.append(("one donor", int(donors.erases.sum()), _erased_by_a_donor(case, twin)))
         shares = pd.DataFrame(rows, columns=["dropped", "n_erased", "share_twin"])
         return cls(shares=shares, twin_n_erase=in_twin[ERASE], twin_n_halve=in_twin[HALVE])
 
 
-def _erased_by_a_donor_in_twin(case: Case) -> float:
-    if case.twin is None or case.donors is None:
+def _erased_by_a_donor(case: Case, twin: Twin | None) -> float:
+    if twin is None or case.donors is None:
         return np.nan
-    test, genes = case.twin.test, case.twin.by_cells.genes
+    test, genes = twin.test, twin.by_cells.genes
     audited = search_donors(test, genes[:: -(-len(genes) // TWIN_GENES_FOR_DONORS)], case.donors.of_cell)
-    return float(OneDonor.of(test, audited, case.donors.of_cell).erases.mean())
+    return float((without_each(test, audited)[1] < test.calls.cutoff_with_room(-1)).any(axis=1).mean())

@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 
 from droprobust._diagnosis.case import Case
-from droprobust._diagnosis.checks.donors import NO_DONORS
+from droprobust._diagnosis.checks.donors import Donors, why_not_by_donor
 from droprobust._diagnosis.findings import Finding, Findings, NotRun
 from droprobust._diagnosis.searches import Audited
 from droprobust._model.calls import direction_of
-from droprobust._model.fitted import FittedTest, cells_by_side
+from droprobust._model.fitted import FittedTest
 
-DONOR_DEVIATIONS = 2.75
+DONOR_DEVIATIONS, STRONG_DEVIATIONS = 2.75, 6.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,38 +25,51 @@ class OneDonor(Finding):
     log2fc_without: np.ndarray
     erases: np.ndarray
     halves: np.ndarray  # by more than chance would
+    left: np.ndarray | None = None  # the share of the effect
+    reverses: np.ndarray | None = None  # without the donor, it is significant the other way
+    beyond_chance: np.ndarray | None = None  # in standard deviations
 
     @classmethod
-    def look(cls, case: Case, _earlier: Findings) -> Self | NotRun:
-        if case.donors is None:
-            return NO_DONORS
+    def look(cls, case: Case, earlier: Findings) -> Self | NotRun:
+        if not_run := why_not_by_donor(case, earlier):
+            return not_run
         if case.by_donors is None:
             return NotRun("each group is one donor")
-        return cls.of(case.test, case.by_donors, case.donors.of_cell)
-
-    @classmethod
-    def of(cls, test: FittedTest, audited: Audited, donor_of_cell: np.ndarray) -> Self:
-        calls, effects, genes = test.calls, audited.found.unit_effects, audited.genes
-        assert effects is not None
-        log2fc, evidence = (values[: len(genes)] for values in (effects.log2fc_after, effects.evidence_after))
-        direction = direction_of(calls.evidence[genes], calls.log2fc[genes])[:, None]
-        erases = direction * evidence < calls.cutoff_with_room(-1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            left = np.nan_to_num(log2fc / calls.log2fc[genes, None], nan=np.inf).clip(-1e3, 1e3)
-        worst = np.arange(len(genes)), (left - 1e4 * erases + 1e4 * np.isnan(evidence)).argmin(axis=1)
+        calls, cells = case.test.calls, earlier[Donors].cells
+        assert cells is not None
+        log2fc, evidence = without_each(case.test, case.by_donors)
+        erases, left = evidence < calls.cutoff_with_room(-1), case.share_left(log2fc.T).T.clip(-1e3, 1e3)
+        worst = np.arange(len(left)), (left - 1e4 * erases + 1e4 * np.isnan(evidence)).argmin(axis=1)
 
         # Losing any cells moves an effect by chance, by so many standard errors, as variances subtract.
-        cells = cells_by_side(donor_of_cell, test.in_group)
-        sides = cells.sum(axis=0)
-        chance = np.sqrt((1 / (sides - cells).clip(0.5)).sum(axis=1) / (1 / sides).sum() - 1)
-        lost = (1 - left[worst]) * np.abs(calls.evidence[genes])
+        chance = np.sqrt((1 / (case.sizes - cells).clip(0.5)).sum(axis=1) / (1 / case.sizes).sum() - 1)
+        beyond_chance = (1 - left[worst]) * np.abs(calls.evidence[case.genes]) / chance[worst[1]]
         return cls(
             donor=np.where(np.isnan(evidence[worst]), -1, worst[1]),
             log2fc_without=log2fc[worst],
             erases=erases[worst],
-            halves=(left[worst] <= 0.5) & (lost >= DONOR_DEVIATIONS * chance[worst[1]]),
+            halves=(left[worst] <= 0.5) & (beyond_chance >= DONOR_DEVIATIONS),
+            left=left[worst],
+            reverses=evidence[worst] <= -calls.cutoff,
+            beyond_chance=beyond_chance,
         )
 
     @property
     def flagged(self) -> np.ndarray:
         return self.erases & self.halves
+
+    @property
+    def strong(self) -> np.ndarray:
+        return (
+            self.flagged
+            if self.beyond_chance is None
+            else self.flagged & (self.beyond_chance >= STRONG_DEVIATIONS)
+        )
+
+
+def without_each(test: FittedTest, audited: Audited) -> tuple[np.ndarray, np.ndarray]:
+    """Return genes × donors: the effects, and the evidence in each gene's own direction."""
+    effects, genes = audited.found.unit_effects, audited.genes
+    assert effects is not None
+    direction = direction_of(test.calls.evidence[genes], test.calls.log2fc[genes])[:, None]
+    return effects.log2fc_after[: len(genes)], direction * effects.evidence_after[: len(genes)]

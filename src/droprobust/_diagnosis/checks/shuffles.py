@@ -28,6 +28,8 @@ class Shuffles(Finding):
     def look(cls, case: Case, earlier: Findings) -> Self | NotRun:
         if not_run := earlier.why_not(AcrossDonors):
             return not_run
+        if case.are_markers:
+            return NotRun("clusters have no labels that could be shuffled among donors", applies=False)
         assert case.donors is not None
         counts = map(
             case.test.relabelled, _shuffles(case.donors.of_cell, case.test.in_group, case.rng("shuffles"))

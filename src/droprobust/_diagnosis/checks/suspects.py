@@ -9,11 +9,11 @@ import pandas as pd
 from droprobust._diagnosis.case import Case
 from droprobust._diagnosis.checks.few_cells import FewCells
 from droprobust._diagnosis.findings import Finding, Findings
+from droprobust._diagnosis.survey import TOTAL_COUNTS
 from droprobust._diagnosis.traits import shared_traits
 
 # What the suspects share is asked of so many, and a trait is kept at this false discovery rate.
 N_DESCRIBED, TRAIT_FDR = 30, 0.01
-DEPTH = "total counts"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,7 +47,7 @@ def _ranked(sets: list[np.ndarray]) -> pd.DataFrame:
 
 
 def _traits(case: Case, cells: np.ndarray) -> pd.DataFrame:
-    depth = {} if case.test.counts is None else {DEPTH: 1 / case.test.counts.scale}
+    depth = {} if case.test.counts is None else {TOTAL_COUNTS: case.test.counts.totals}
     columns = {**depth, **case.annotations} if len(cells) else {}
     traits = shared_traits(columns, np.isin(np.arange(case.n_cells), cells))
     traits = traits.astype({"n_cells": int, "in_set": float, "in_rest": float, "pval": float, "padj": float})

@@ -1,45 +1,82 @@
-"""Find the raw counts that normalised values were made from, if the AnnData still has them."""
+"""Find the raw counts that normalised values were made from, if the AnnData still has some of them."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from droprobust._blocks.local import BlockFunction, GeneBlocks, block_size
+from droprobust._blocks.local import BlockFunction, GeneBlocks, Result, by_cell
+from droprobust._input.counts.scan import Counts
 from droprobust._input.data import Source, match_names
 from droprobust._model.fitted import RawCounts
 
 # The counts, scaled and logged, must give the cells' sums of values to within this share.
 TOLERANCE = 0.02
+# Counts that are worked out from values must on average be this near to whole numbers.
+ROUNDING = 0.02
 
 
-def counts_behind(
-    source: Source, values: GeneBlocks, tested: np.ndarray, cells: np.ndarray, log_base: float
-) -> RawCounts | None:
-    """Return counts that have every tested gene, and give the values when each cell is scaled and logged."""
-    for other in (other for other in source.others if other.holds_counts):
-        columns = match_names(other.var_names, source.var_names)[tested]
-        if (columns < 0).any():
+def counts_behind(source: Source, cells: np.ndarray, log_base: float) -> RawCounts | None:
+    """Return counts for all the source's genes, which give its values when scaled and logged."""
+    values, rate = source.scan(cells), np.log(log_base)
+    seen = np.flatnonzero(values.n_seen)
+    for other in (other for other in source.others if other.holds_counts or other.holds_corrected_counts):
+        columns = match_names(other.var_names, source.var_names)
+        shared, counts = seen[columns[seen] >= 0], other.scan(cells)
+        if not len(shared) or set(counts.faults) - {"fractional"} or not counts.n_seen[columns[shared]].all():
             continue
-        counts = other.scan(cells, np.isin(np.arange(len(other.var_names)), columns))
-        if counts.faults or not counts.n_seen[columns].all():
+        scale = _scale_between(counts, np.sort(columns[shared]), values, shared, rate)
+        if scale is None:
             continue
-        logged, unlogged = _by_cell(values, partial(_sum_values, np.log(log_base)), tested, len(cells))
-        filled = (counts.totals > 0) & np.isfinite(unlogged) & (unlogged > 0)
-        if not filled.any():
-            continue
-        scale = np.full(len(cells), np.max(unlogged[filled] / counts.totals[filled]))
-        scale[filled] = unlogged[filled] / counts.totals[filled]
-        again = _by_cell(counts.blocks, partial(_sum_logs, scale), np.sort(columns), len(cells))
-        if np.abs(again - logged).sum() <= TOLERANCE * logged.sum():
-            return RawCounts(counts.blocks, columns, scale)
+        if len(shared) == len(seen):
+            return RawCounts(counts.blocks, columns, scale, counts.totals)
+        # The other genes were scaled alike, so their counts follow from their values.
+        totals, errors = by_cell(values.blocks, partial(_sum_unlogged, rate, scale), seen, len(cells))
+        if errors.sum() <= ROUNDING * values.n_seen.sum():
+            return RawCounts(_Unlogged(values.blocks, rate, scale), np.arange(len(columns)), scale, totals)
     return None
 
 
-def _by_cell(
-    blocks: GeneBlocks, function: BlockFunction[np.ndarray], genes: np.ndarray, n_cells: int
-) -> np.ndarray:
-    return sum((piece for _, piece in blocks.map(function, genes, block_size(n_cells))), np.zeros(1))
+def _scale_between(
+    counts: Counts, columns: np.ndarray, values: Counts, genes: np.ndarray, rate: float
+) -> np.ndarray | None:
+    n_cells = len(counts.totals)
+    logged, unlogged = by_cell(values.blocks, partial(_sum_values, rate), genes, n_cells)
+    totals = by_cell(counts.blocks, _sum_counts, columns, n_cells)
+    filled = (totals > 0) & np.isfinite(unlogged) & (unlogged > 0)
+    if not filled.any():
+        return None
+    scale = np.full(n_cells, np.max(unlogged[filled] / totals[filled]))
+    scale[filled] = unlogged[filled] / totals[filled]
+    again = by_cell(counts.blocks, partial(_sum_logs, scale), columns, n_cells)
+    return scale if np.abs(again - logged).sum() <= TOLERANCE * logged.sum() else None
+
+
+@dataclass(frozen=True)
+class _Unlogged:
+    """Values that are seen as their counts."""
+
+    values: GeneBlocks
+    rate: float
+    scale: np.ndarray
+
+    def map(
+        self, function: BlockFunction[Result], genes: np.ndarray, size: int
+    ) -> Iterator[tuple[slice, Result]]:
+        return self.values.map(partial(_on_counts, function, self.rate, self.scale), genes, size)
+
+
+def _on_counts(
+    function: BlockFunction[Result], rate: float, scale: np.ndarray, values: sparse.csr_array, span: slice
+) -> Result:
+    counts = np.rint(np.expm1(values.data * rate) / scale[values.indices]).clip(1)
+    return function(sparse.csr_array((counts, values.indices, values.indptr), values.shape), span)
+
+
+def _sum_counts(counts: sparse.csr_array, _span: slice) -> np.ndarray:
+    return counts.sum(axis=0)
 
 
 def _sum_values(rate: float, values: sparse.csr_array, _span: slice) -> np.ndarray:
@@ -48,6 +85,15 @@ def _sum_values(rate: float, values: sparse.csr_array, _span: slice) -> np.ndarr
         return np.stack(
             [np.bincount(values.indices, terms, values.shape[1]) for terms in (logs, np.expm1(logs))]
         )
+
+
+def _sum_unlogged(rate: float, scale: np.ndarray, values: sparse.csr_array, _span: slice) -> np.ndarray:
+    """Sum each cell's counts, and their distances from whole numbers."""
+    counts = np.expm1(values.data * rate) / scale[values.indices]
+    whole = np.rint(counts)
+    return np.stack(
+        [np.bincount(values.indices, terms, len(scale)) for terms in (whole, abs(counts - whole))]
+    )
 
 
 def _sum_logs(scale: np.ndarray, counts: sparse.csr_array, _span: slice) -> np.ndarray:

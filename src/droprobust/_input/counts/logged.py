@@ -19,10 +19,10 @@ def looks_logged(values: sparse.csr_array) -> bool:
     if not values.nnz or not (values.data > 0).all() or values.data.max() > LARGEST_LOG:
         return False
     undone = (unlogged(values, base) for base in LOG_BASES)
-    return any(_have_one_total(own) or _are_scaled_counts(own) for own in undone) or _vary_too_little(values)
+    return any(have_one_total(own) or _are_scaled_counts(own) for own in undone) or _vary_too_little(values)
 
 
-def _have_one_total(values: sparse.csr_array) -> bool:
+def have_one_total(values: sparse.csr_array) -> bool:
     totals = values.sum(axis=1)
     totals = totals[totals > 0]
     return len(totals) > 2 and bool(np.ptp(totals) < 1e-3 * totals.max())

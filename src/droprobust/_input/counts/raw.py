@@ -75,6 +75,12 @@ def _where_counts_are(source: Source) -> str:
         for other in source.others
         if other.holds_counts
     ]
+    hints = hints or [
+        f"{sentence(other.name)} looks like corrected counts: "
+        f"pass `layer={other.layer!r}, allow_fractional=True`."
+        for other in source.others
+        if other.holds_corrected_counts
+    ]
     return " ".join(hints) or "Put the raw counts in a layer, and name it with `layer=`."
 
 

@@ -1,10 +1,12 @@
 """A stored design, used again for fewer cells. Evaluating a stored formula would run a stranger's code."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from droprobust._messages import InputError
+from droprobust._messages import InputError, listed
 from droprobust._model.glm.basis import estimable_columns
 
 CONFOUNDED = (
@@ -35,3 +37,11 @@ class HeldDesign(NamedTuple):
         names = [name for name, stays in zip(self.names, kept, strict=True) if stays]
         arms = None if self.arm_of_row is None else self.arm_of_row[rows]
         return HeldDesign(design[:, kept], self.pseudocells[:, kept], self.contrast[kept], names, arms)
+
+
+def describe_contrast(names: Iterable[object], contrast: np.ndarray, obs: pd.DataFrame) -> str:
+    """Name an effect that is not the difference between two groups."""
+    used = [str(name) for name, weight in zip(names, contrast, strict=True) if weight]
+    if len(used) > 1:
+        return f"a contrast of {listed(used, len(used))}"
+    return f"the slope in {used[0]}" if used[0] in obs else f"the coefficient {used[0]}"

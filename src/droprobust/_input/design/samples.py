@@ -8,11 +8,12 @@ from droprobust._messages import InputError
 
 # So few rows, each so deep, are samples and not cells.
 MAX_BULK_ROWS, MIN_BULK_TOTAL = 60, 50_000
-DECOUPLER_MARK = "psbulk_cells"
+# The columns that decoupler and `sc.get.aggregate` add to their sums.
+MARKS_OF_SUMS = ("psbulk_cells", "n_obs_aggregated")
 
 
 def looks_like_bulk(obs: pd.DataFrame, totals: np.ndarray) -> bool:
-    return DECOUPLER_MARK in obs.columns or (
+    return obs.columns.isin(MARKS_OF_SUMS).any() or (
         len(totals) <= MAX_BULK_ROWS and np.median(totals) >= MIN_BULK_TOTAL
     )
 

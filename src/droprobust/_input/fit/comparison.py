@@ -48,7 +48,7 @@ def compare(values: pd.Series, groupby: str, group: object, reference: object) -
         raise InputError(f"`group` and `reference` are both {numerator!r}. Name two different levels.")
     others = [level for level in levels if level != numerator] if denominator is None else [denominator]
     against_rest = len(others) > 1
-    denominator = others[0] if not against_rest else "rest" if numerator != "rest" else "others"
+    denominator = others[0] if not against_rest else "others" if "rest" in levels else "rest"
     logger.info("Comparing %r against the reference %r in %r.", numerator, denominator, groupby)
     in_group = np.asarray(labels == numerator)
     return Comparison(numerator, denominator, against_rest, in_group | labels.isin(others), in_group)

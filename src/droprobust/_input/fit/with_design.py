@@ -8,7 +8,7 @@ from droprobust._input.counts.scan import Counts
 from droprobust._input.data import Data
 from droprobust._input.design import samples, sizes
 from droprobust._input.design.checks import doubt_design
-from droprobust._input.design.held import HeldDesign
+from droprobust._input.design.held import HeldDesign, describe_contrast
 from droprobust._input.design.matrix import build_design, choose_contrast, find_arms
 from droprobust._input.design.size_checks import Totals, doubt_sizes
 from droprobust._input.fit.arguments import (
@@ -97,6 +97,8 @@ def prepare_with_design(data: Data, request: Request) -> Prepared:
         lfc_null=params["lfc_null"],
         arm_of_row=design.arm_of_row,
     )
+    if request.contrast is not None and study.orientation <= 0:
+        params["effect"] = describe_contrast(design.names, design.contrast, obs)
     status = gene_status(
         counts, genes, params["min_cells"], by_total=len(cells) == study.n_rows and noun == "samples"
     )
@@ -150,8 +152,9 @@ def _is_bulk(request: Request, obs: pd.DataFrame, counts: Counts) -> bool:
     if request.bulk is not None or not samples.looks_like_bulk(obs, counts.totals):
         return bool(request.bulk)
     warn(
-        f"These {len(counts.totals):,} rows look like bulk or pseudobulk samples, and are fitted as samples. "
-        "For so few rows use `test='ql_f'`, which is then the default. To say that they are samples and "
-        "silence this, name a column with one label a row in `pseudobulk=`."
+        f"These {len(counts.totals):,} observations look like bulk or pseudobulk samples, and are fitted as "
+        "samples. "
+        "For so few use `test='ql_f'`, which is then the default. To say that they are samples and "
+        "silence this, name a column with one label for each in `pseudobulk=`."
     )
     return True

@@ -87,8 +87,9 @@ def _with_the_rest_labelled(obs: pd.DataFrame, request: Request) -> pd.DataFrame
     """In scanpy, the rest includes the cells that have no label."""
     values = column(obs, request.groupby)
     labels = as_labels(values)
-    against_rest = request.reference == "rest" or (request.reference is None and len(labels.categories) > 2)
-    if values.notna().all() or not against_rest or request.group is None or "rest" in labels.categories:
+    asked = request.reference == "rest" and "rest" not in labels.categories
+    against_rest = asked or (request.reference is None and len(labels.categories) > 2)
+    if values.notna().all() or not against_rest or request.group is None:
         return obs
     filled = (
         labels.add_categories("no label").fillna("no label")

@@ -14,18 +14,23 @@ from droprobust._input.design.size_checks import original_totals
 from droprobust._input.planning.comparisons import Planned
 from droprobust._messages import InputError, listed
 
-NAMED_AS_COUNTS = re.compile(r"(raw|umi|rna)?[-_. ]?(counts?|umis?|raw)([-_. ]?(raw|rna))?", re.IGNORECASE)
-# RNA velocity's layers hold whole numbers, and only a part of each count.
-PARTS_OF_COUNTS = {"spliced", "unspliced", "ambiguous", "mature", "nascent"}
+NAMED_AS_COUNTS = re.compile(
+    r"(raw|umi|rna)?[-_. ]?(counts?|umis?|raw|sum)([-_. ]?(raw|rna))?", re.IGNORECASE
+)
+# These layers, of RNA velocity and of `sc.get.aggregate`, hold whole numbers that are not the counts.
+PARTS_OF_COUNTS = {"spliced", "unspliced", "ambiguous", "mature", "nascent", "count_nonzero"}
 ENTRIES_AT_ONCE = 2**28
 
 
-def find_counts(data: Data) -> Source:
+def find_counts(data: Data, *, allow_fractional: bool) -> Source:
     """Return the matrix of raw counts, or ``X`` if there is none."""
     usual = data.source()
-    if usual.holds_counts:
+    may_be_counts = is_numeric_matrix(usual.matrix) and not usual.holds_logs
+    if usual.holds_counts or (allow_fractional and may_be_counts):
         return usual
     found = [other for other in usual.others if other.layer not in PARTS_OF_COUNTS and other.holds_counts]
+    if allow_fractional:
+        found = [other for other in usual.others if other.holds_corrected_counts] or found
     named = [source for source in found if NAMED_AS_COUNTS.fullmatch(source.layer or "")]
     best = (
         [source for source in named if source.layer == "counts"]

@@ -58,7 +58,7 @@ def plan_comparisons(
             name, title = own.group, title_of(groupby, own.group, own.reference)
             arguments: dict[str, Any] = {
                 "group": own.group,
-                "reference": "rest" if own.against_rest else own.reference,
+                "reference": fit.get("reference") if own.against_rest else own.reference,
             }
             if by is not None:
                 name = level if len(comparisons) == 1 else f"{level}: {own.group}"
@@ -67,7 +67,11 @@ def plan_comparisons(
             too_small = min(in_group.sum(), (~in_group).sum()) < least and (
                 by is not None or len(comparisons) > 1
             )
-            reason = f"A group is too small, with under {least} cells." if too_small else ""
+            reason = (
+                f"A group is too small, with under {least} {'cells' if least == LEAST_CELLS else 'samples'}."
+                if too_small
+                else ""
+            )
             planned.append(Planned(name, title, arguments, cells, in_group, reason))
     return planned
 

@@ -95,9 +95,12 @@ class GlmBlock(Block):
             index = changed[first : first + ESTIMATES_AT_ONCE]
             own = self._estimate(gene[index], without[index], held.beta[index, 0], ESTIMATE_TOLERANCE)
             with np.errstate(all="ignore"):
-                held.dispersion[index], held.scale[index] = prior.held_fixed(
+                dispersion, scale = prior.held_fixed(
                     own.mean, own.dispersion, held.dispersion[index], own.n_rows
                 )
+            # A gene that loses all its counts has no dispersion to estimate, and keeps the one that it had.
+            known = np.isfinite(dispersion * scale) & (own.mean > 0)
+            held.dispersion[index[known]], held.scale[index[known]] = dispersion[known], scale[known]
         return held
 
     def refit(

@@ -1,21 +1,22 @@
 """The negative binomial GLM as a fitted test."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+from scipy import sparse
 
-from droprobust._blocks.local import GeneBlocks
+from droprobust._blocks.local import GeneBlocks, by_gene, sum_by_label
 from droprobust._model.analysis import Analysis
 from droprobust._model.arrays import take
 from droprobust._model.calls import Calls
-from droprobust._model.fitted import DonorTest, FittedTest
+from droprobust._model.fitted import DonorTest, FittedTest, Normaliser
 from droprobust._model.glm import simulation, variants
 from droprobust._model.glm.analysis import analyse
 from droprobust._model.glm.block import optimum_of
 from droprobust._model.glm.fit import Dispersions, fit_study, held_fixed
 from droprobust._model.glm.prior import Prior
-from droprobust._model.glm.shrinkage import running_median
+from droprobust._model.glm.shrinkage import running_median, shrink
 from droprobust._model.glm.statistics import STATISTICS
 from droprobust._model.glm.storing import fields_of, study_of
 from droprobust._model.glm.study import Study, two_groups
@@ -23,13 +24,30 @@ from droprobust._model.interface import Block, Refit
 from droprobust._model.setup import Estimates, Saved, Setup
 from droprobust._model.significance import Threshold
 
+# A statistic that the cap on the prior would raise by less than this factor is not worth a warning.
+LEAST_RISE = 1.5
+
 
 def estimate(setup: Setup) -> Estimates:
     study = setup.study
     assert study is not None
     fit, dispersions, df = fit_study(study, setup.values, setup.columns, setup.dispersion)
     coefficients = optimum_of(fit.state[fit.converged]) @ study.basis.to_user.T
-    return Estimates(fit, dispersions._asdict(), df, {"coefficients": coefficients, **fields_of(study)})
+    fields = {"coefficients": coefficients, **fields_of(study)}
+    held_back = _held_back(study, fit, dispersions, Threshold(setup.params["fdr"], df))
+    return Estimates(fit, dispersions._asdict(), df, fields, held_back)
+
+
+def _held_back(study: Study, fit: Refit, own: Dispersions, threshold: Threshold) -> np.ndarray:
+    """Find the genes that miss significance only because the prior is far above their neighbours'."""
+    if not STATISTICS[study.test].quasi:
+        return np.zeros(0, int)
+    residual_df = study.n_rows - study.design.shape[1]
+    capped, _ = shrink(own.mean, own.dispersion_mle, own.dispersion_trend, residual_df, capped=True)
+    evidence, rise = np.where(fit.converged, fit.evidence, np.nan), np.sqrt(own.ql_dispersion / capped)
+    return np.flatnonzero(
+        (rise > LEAST_RISE) & threshold.significant(evidence * rise) & ~threshold.significant(evidence)
+    )
 
 
 def restore(saved: Saved) -> "FittedGlm":
@@ -70,9 +88,15 @@ def donor_test(
 ) -> DonorTest | None:
     """Sum each donor's cells of each group, and test the sums. ``columns`` may be in any order."""
     for pairs in dict.fromkeys([paired, False]):
-        if (sums := variants.summed_by_donor(study, donor_of_cell, paired=pairs)) is not None:
-            fit, _, df = fit_study(sums, counts, np.unique(columns), None)
-            stat = np.where(fit.converged, fit.evidence, np.nan)[np.unique(columns, return_inverse=True)[1]]
+        if (summed := variants.summed_by_donor(study, donor_of_cell, paired=pairs)) is not None:
+            sample_of_cell = variants.samples_of_donors(study, donor_of_cell)
+            add_up = partial(sum_by_label, sample_of_cell, sample_of_cell.max() + 1)
+            # The cells that take no part come first.
+            sums = by_gene(counts, add_up, columns, study.n_cells)[:, -summed.n_rows :]
+            seen, stat = np.flatnonzero(sums.any(axis=1)), np.full(len(columns), np.nan)
+            blocks = simulation.as_blocks(sparse.csr_array(sums))
+            fit, _, df = fit_study(summed, blocks, seen, None, capped=True)
+            stat[seen] = np.where(fit.converged, fit.evidence, np.nan)
             return DonorTest(stat, Threshold(0, df).pvalues(stat), pairs)
     return None
 
@@ -94,6 +118,10 @@ class FittedGlm(FittedTest):
     @property
     def cell_sizes(self) -> np.ndarray:
         return self.study.cell_sizes
+
+    @property
+    def normaliser(self) -> Normaliser:
+        return Normaliser(np.median(self.cell_sizes) / self.cell_sizes)
 
     @property
     def trend(self) -> np.ndarray:
@@ -166,6 +194,14 @@ class FittedGlm(FittedTest):
         return np.interp(per_cell, fitted.calls.mean_count[order], fitted.trend[order])
 
     def across_donors(self, donor_of_cell: np.ndarray, *, paired: bool) -> DonorTest | None:
-        if variants.has_rows(self.study, variants.samples_of_donors(self.study, donor_of_cell)):
-            return DonorTest(self.calls.evidence, self.calls.threshold.pvalues(self.calls.evidence), paired)
+        if (
+            variants.has_rows(self.study, variants.samples_of_donors(self.study, donor_of_cell))
+            and donor_of_cell.min() >= 0
+        ):
+            return DonorTest(
+                self.calls.evidence,
+                self.calls.threshold.pvalues(self.calls.evidence),
+                paired,
+                is_own_test=True,
+            )
         return donor_test(self.study, self.values, self.columns, donor_of_cell, paired=paired)

@@ -2,11 +2,12 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import optimize, special
+from scipy import ndimage, optimize, special
 from scipy.interpolate import CubicSpline
 
 MIN_GENES_FOR_SPLINE = 100
 PRIOR_DF_RANGE = (1e-2, 1e7)
+N_NEIGHBOURS, HEADROOM = 31, 2.0
 WINDOWS_AT_ONCE, STRIDE = 128, 32
 
 
@@ -43,9 +44,23 @@ def _halfway(weights: np.ndarray, order: np.ndarray) -> np.ndarray:
     return stride * STRIDE + np.minimum((within < 0.5).sum(axis=1), STRIDE - 1)
 
 
-def shrink(mean: np.ndarray, dispersion: np.ndarray, trend: np.ndarray, df: int) -> tuple[np.ndarray, float]:
-    """Return the shrunken quasi-likelihood dispersions, and the prior's degrees of freedom."""
+def shrink(
+    mean: np.ndarray, dispersion: np.ndarray, trend: np.ndarray, df: int, *, capped: bool = False
+) -> tuple[np.ndarray, float]:
+    """Return the shrunken quasi-likelihood dispersions, and the prior's degrees of freedom.
+
+    The spline can climb far above every gene at the end of its range, where there are few. ``capped`` keeps
+    it near what each gene's neighbours by mean show.
+    """
     prior_scale, prior_df = fit_prior(mean, dispersion, trend, df)
+    if capped:
+        order, nearby = np.lexsort((dispersion, mean)), np.empty(len(mean))
+        nearby[order] = ndimage.median_filter(
+            _over_trend(mean, dispersion, trend)[order], N_NEIGHBOURS, mode="mirror"
+        )
+        prior_scale = np.minimum(
+            prior_scale, HEADROOM * np.maximum(nearby / special.fdtri(df, prior_df, 0.5), 1)
+        )
     return posterior(mean, dispersion, trend, df, prior_scale, prior_df), prior_df
 
 

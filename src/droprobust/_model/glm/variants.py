@@ -43,13 +43,15 @@ def has_rows(study: Study, sample_of_cell: np.ndarray) -> bool:
 
 
 def summed_by_donor(study: Study, donor_of_cell: np.ndarray, *, paired: bool) -> Study | None:
-    """Return the pseudobulk study, if that leaves the effect estimable and has replicates."""
+    """Return the study of the sums, if the effect is estimable and has replicates. Donor −1 is left out."""
     sample_of_cell = samples_of_donors(study, donor_of_cell)
     first = np.unique(sample_of_cell, return_index=True)[1]
     # Covariates stay if they are traits of the sample, or part of the effect.
     by_cell = study.design[study.row_of_cell]
     design = (members_of(sample_of_cell).astype(float) @ by_cell) / np.bincount(sample_of_cell)[:, None]
     stays = (by_cell == by_cell[first][sample_of_cell]).all(axis=0) | (study.contrast != 0)
+    used = donor_of_cell[first] >= 0
+    first, design = first[used], design[used]
     added = np.eye(donor_of_cell.max() + 1)[donor_of_cell[first]] if paired else np.ones((len(first), 1))
     full = np.hstack([design[:, stays], added])
     contrast = np.pad(study.contrast[stays], (0, added.shape[1]))
@@ -61,7 +63,7 @@ def summed_by_donor(study: Study, donor_of_cell: np.ndarray, *, paired: bool) ->
         pseudocell_design=np.zeros((2, kept.sum())),
         contrast=contrast[kept],
         in_group=study.cell_in_group[first],
-        sample_of_cell=sample_of_cell,
-        exposure=study.exposure,
+        sample_of_cell=np.arange(len(first)),
+        exposure=np.bincount(sample_of_cell, study.exposure)[used],
         test="ql_f",
     )

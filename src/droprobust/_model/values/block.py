@@ -15,7 +15,7 @@ from droprobust._model.drops import Drops, members_of
 from droprobust._model.interface import Block, Ladder, Refit, State
 from droprobust._model.significance import normal_scores
 from droprobust._model.values.ladders import FEWEST_CELLS, EffectLadder, RankLadder
-from droprobust._model.values.ranks import Ranks, spread
+from droprobust._model.values.ranks import Ranks, continuous, spread
 from droprobust._model.values.sums import Effect, Sums
 from droprobust._model.values.welch import Welch
 
@@ -34,11 +34,18 @@ class ValueTest:
     in_group: np.ndarray
     members: sparse.csr_array | None = None  # units × cells; None where units are cells
     lfc_null: float = 0.0
+    continuity: bool = False
 
     @classmethod
     def of(cls, params: Mapping[str, Any], in_group: np.ndarray) -> "ValueTest":
         effect = Effect(float(params["log_base"]), bool(params["mean_of_logs"]))
-        return cls(str(params["test"]), bool(params["tie_correct"]), effect, np.asarray(in_group))
+        return cls(
+            name=str(params["test"]),
+            tie_correct=bool(params["tie_correct"]),
+            effect=effect,
+            in_group=np.asarray(in_group),
+            continuity=bool(params.get("continuity")),
+        )
 
     @property
     def refit_cost(self) -> int:
@@ -118,6 +125,7 @@ class ValueBlock(Block):
                 else (ranks.lead[gene], None)
             )
             ties = (ranks.ties[gene] if ties is None else ties) if test.tie_correct else None
+            lead = continuous(lead) if test.continuity else lead
             stat = evidence = np.nan_to_num(lead / spread(sums.n.T, ties), posinf=0, neginf=0)
         elif tested:
             welch = Welch(sums, test.name != "t-test")
@@ -184,7 +192,13 @@ class ValueBlock(Block):
 
     def _of_stat(self, gene: np.ndarray, cells: Drops, of_evidence: bool) -> np.ndarray:
         if self.test.name == "wilcoxon":
-            return self._ranks.gradient(gene, *cells.pairs(), cells.shares, tie_correct=self.test.tie_correct)
+            return self._ranks.gradient(
+                gene,
+                *cells.pairs(),
+                cells.shares,
+                tie_correct=self.test.tie_correct,
+                continuity=self.test.continuity,
+            )
         sums = self._sums(gene, cells)
         constant, linear, square = Welch(sums, self.test.name != "t-test").polynomial(
             of_evidence=of_evidence
@@ -197,9 +211,9 @@ class ValueBlock(Block):
         negative[np.searchsorted(self.values.indptr, np.flatnonzero(self.values.data < 0), "right") - 1] = (
             True
         )
-        return np.where(of_stat, test.name == "wilcoxon" and not test.tie_correct, ~negative[gene]) & (
-            test.members is None
-        )
+        return np.where(
+            of_stat, test.name == "wilcoxon" and not (test.tie_correct or test.continuity), ~negative[gene]
+        ) & (test.members is None)
 
     def ladder(self, gene: np.ndarray, of_stat: bool, direction: np.ndarray, depth: int) -> Ladder:
         if of_stat:

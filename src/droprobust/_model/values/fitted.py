@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
-from droprobust._blocks.local import block_size, sum_by_label
+from droprobust._blocks.local import by_gene, sum_by_label
 from droprobust._model.analysis import Analysis
+from droprobust._model.arrays import with_data
 from droprobust._model.calls import Calls
-from droprobust._model.fitted import DonorTest, FittedTest, cells_by_side
+from droprobust._model.fitted import DonorTest, FittedTest, Normaliser, cells_by_side
 from droprobust._model.glm import simulation
 from droprobust._model.glm.fit import Dispersions
 from droprobust._model.glm.fitted import donor_test, fit_glm
@@ -36,9 +39,34 @@ def _own_columns(test: ValueTest, fit: Refit) -> dict[str, np.ndarray]:
     return empty | {"mean": fit.mean_count} | ({} if test.name == "wilcoxon" else {"df": fit.state[:, 0]})
 
 
+def _means(counts: sparse.csr_array, _span: slice) -> np.ndarray:
+    return counts.mean(axis=1)
+
+
+def _logged(test: ValueTest, counts: sparse.csr_array, scale: np.ndarray) -> sparse.csr_array:
+    logs = np.log1p(counts.data * scale[counts.indices]) / np.log(test.effect.log_base)
+    return with_data(counts, logs.astype(np.float32))
+
+
+def _test_thinned(
+    test: ValueTest, kept: np.ndarray, scale: np.ndarray, seed: int, counts: sparse.csr_array, span: slice
+) -> np.ndarray:
+    whole, left = np.rint(counts.data).astype(int), np.empty(counts.nnz)
+    # A stream for each gene, so that the number of threads cannot matter.
+    for gene, (start, stop) in enumerate(pairwise(counts.indptr), span.start):
+        left[start:stop] = np.random.default_rng([seed, gene]).binomial(
+            whole[start:stop], kept[counts.indices[start:stop]]
+        )
+    values = _logged(test, with_data(counts, left), scale).astype(float)
+    values.eliminate_zeros()
+    return test.open(values, np.arange(counts.shape[0])).refit_roughly().evidence
+
+
 @dataclass(frozen=True, eq=False)
 class FittedValues(FittedTest):
     """Wilcoxon's test or a t-test."""
+
+    MODELS_DEPTH = False
 
     test: ValueTest
 
@@ -49,6 +77,24 @@ class FittedValues(FittedTest):
     @property
     def cell_sizes(self) -> np.ndarray:
         return np.ones(len(self.in_group))
+
+    @property
+    def normaliser(self) -> Normaliser:
+        factor = 1 if self.counts is None else 1 / np.median(self.counts.scale)
+        return Normaliser(np.full(len(self.in_group), factor), np.log(self.test.effect.log_base))
+
+    def mean_counts(self, genes: np.ndarray) -> np.ndarray:
+        if self.counts is None:
+            return super().mean_counts(genes)
+        return by_gene(self.counts.blocks, _means, self.counts.columns[genes], len(self.in_group))
+
+    def thinned(self, genes: np.ndarray, kept: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        raw = self.counts
+        assert raw is not None
+        # Values that were only logged, and never scaled, are not scaled now either.
+        scale = raw.scale / kept if np.ptp(raw.scale) > 1e-3 * raw.scale.max() else raw.scale
+        thin = partial(_test_thinned, self.test, kept, scale, int(rng.integers(2**32)))
+        return by_gene(raw.blocks, thin, raw.columns[genes], len(kept))
 
     def analysis(self, unit_of_cell: np.ndarray | None = None, *, reestimate: bool = False) -> Analysis:  # noqa: ARG002
         return self.test.analysis(self.values, self.columns, unit_of_cell)
@@ -71,9 +117,8 @@ class FittedValues(FittedTest):
         truth = simulation.Truth(
             fitted.study, fitted.beta, fitted.calls.mean_count, fitted.trend, 0 * fitted.trend
         )
-        values = simulation.draw(truth, genes, rng)
-        logs = np.log1p(values.data * raw.scale[values.indices]) / np.log(self.test.effect.log_base)
-        values.data = logs.astype(np.float32)
+        counts = simulation.draw(truth, genes, rng)
+        values = _logged(self.test, counts, raw.scale)
         tested = np.flatnonzero(np.diff(values.indptr))
         if not len(tested):
             return None
@@ -82,7 +127,13 @@ class FittedValues(FittedTest):
         calls = Calls.of(
             self.test.analysis(blocks, tested).refit(), threshold._replace(held=np.ones(n_empty))
         )
-        return FittedValues(blocks, tested, calls, None, self.test)
+        return FittedValues(
+            blocks,
+            tested,
+            calls,
+            raw._replace(blocks=simulation.as_blocks(counts), columns=tested),
+            self.test,
+        )
 
     def across_donors(self, donor_of_cell: np.ndarray, *, paired: bool) -> DonorTest | None:
         if (raw := self.counts) is None:
@@ -92,13 +143,11 @@ class FittedValues(FittedTest):
 
     def _by_means(self, donor_of_cell: np.ndarray, *, paired: bool) -> DonorTest:
         """Without counts, compare the donors' mean values by a t-test."""
-        n_cells, sample_of_cell = (
-            cells_by_side(donor_of_cell, self.in_group),
-            2 * donor_of_cell + self.in_group,
-        )
-        add_up, present = partial(sum_by_label, sample_of_cell, n_cells.size), n_cells > 0
-        pieces = self.values.map(add_up, self.columns, block_size(len(sample_of_cell)))
-        means = np.vstack([piece for _, piece in pieces]) / n_cells.ravel().clip(1)
+        # The first two samples are of the cells that take no part.
+        n_cells = cells_by_side(donor_of_cell + 1, self.in_group)
+        add_up = partial(sum_by_label, 2 * (donor_of_cell + 1) + self.in_group, n_cells.size)
+        sums = by_gene(self.values, add_up, self.columns, len(donor_of_cell))
+        means, present = (sums / n_cells.ravel().clip(1))[:, 2:], n_cells[1:] > 0
         reference, group = means[:, ::2], means[:, 1::2]
         samples = (
             [(group - reference)[:, present.all(axis=1)]]

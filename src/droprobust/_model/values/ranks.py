@@ -2,7 +2,7 @@
 
 The *lead* is U − n₀n₁/2: over all pairs of a cell from each group, half of those that the group's cell wins
 less half of those that it loses. z = lead / √(n₀n₁(n + 1)/12 · T), where T is 1, or with the correction for
-ties 1 − Σ(t³ − t)/(n³ − n) over the runs' sizes t. There is no continuity correction.
+ties 1 − Σ(t³ − t)/(n³ − n) over the runs' sizes t. A continuity correction takes ½ off the lead's size.
 """
 
 from functools import cached_property
@@ -45,6 +45,10 @@ class Runs(NamedTuple):
 
 def tie_terms(size: np.ndarray) -> np.ndarray:
     return (size * size - 1) * size
+
+
+def continuous(lead: np.ndarray) -> np.ndarray:
+    return np.sign(lead) * np.maximum(np.abs(lead) - 0.5, 0)
 
 
 def spread(n: np.ndarray, ties: np.ndarray | None = None) -> np.ndarray:
@@ -126,6 +130,7 @@ class Ranks:
         shares: np.ndarray,
         *,
         tie_correct: bool,
+        continuity: bool,
     ) -> np.ndarray:
         """Differentiate z in the cells' weights: problems × cells."""
         starts, lengths = self.runs.first[gene], np.diff(self.runs.first)[gene]
@@ -146,7 +151,8 @@ class Ranks:
             in_ties = (ties * (3 * total**2 - 1) / tie_terms(total))[left.owner] - (3 * left.sizes**2 - 1)
             in_log_variance = in_log_variance + in_ties / (tie_terms(total) - ties)[left.owner]
         leads = np.stack([left.lead_of(side) for side in (0, 1)])
-        by_run = (leads - left.lead[left.owner] * in_log_variance / 2) / deviation[left.owner]
+        lead = continuous(left.lead) if continuity else left.lead
+        by_run = (leads - lead[left.owner] * in_log_variance / 2) / deviation[left.owner]
         by_run = np.nan_to_num(by_run, posinf=0, neginf=0).astype(np.float32)
         return by_run.take(self.run_of_cell[gene] + offset[:, None] + self.side.astype(int) * first[-1])
 

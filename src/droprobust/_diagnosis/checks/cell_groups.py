@@ -1,0 +1,255 @@
+"""Natural groups of cells that carry genes: a population, a tail of quality, or a level of a column."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from droprobust._diagnosis.candidates import Candidates, Label, find_candidates, pool_of
+from droprobust._diagnosis.case import Case
+from droprobust._diagnosis.findings import Finding, Findings, NotRun
+from droprobust._diagnosis.neighbourhoods import components, grow_tree
+from droprobust._diagnosis.screening import contrast, screen
+from droprobust._diagnosis.searches import refit_without
+from droprobust._diagnosis.survey import MITOCHONDRIAL_SHARE, TOTAL_COUNTS
+from droprobust._model.drops import members_of
+
+MAX_GROUPS, MAX_TRIES = 8, 24
+LEAST_CELLS = 20
+# A population has at least so many markers, each so many standard deviations above random cells.
+LEAST_MARKERS, MARKER_DEVIATIONS, MARKER_SEEN, N_MARKERS = 3, 8.0, 0.25, 10
+# Overlaps, as the share of all cells in either group that are in both. At the first, two are one cause. At
+# the second, a column's name replaces a neighbourhood's; a cell's size, often a symptom, needs the third.
+SAME_CAUSE, SAME_CELLS, SAME_BY_SIZE = 0.25, 0.6, 0.8
+# A population with this share from one donor is that donor's.
+MOSTLY = 0.8
+# A marker is foreign to the other cells if under this share of them express it.
+RARE = 0.1
+N_DRAWN = 5000
+COLUMNS = {
+    **{"kind": object, "column": object, "level": object, "threshold": float, "markers": object},
+    **{"n_cells": int, "n_in_group": int, "top_donor": object, "n_of_donor": int},
+    **{"depth_ratio": float, "mitochondrial": float, "mitochondrial_others": float, "adds_only": bool},
+}
+
+
+class _Markers(NamedTuple):
+    names: np.ndarray  # best first
+    n_foreign: int
+    adds_only: bool  # the best are foreign, and the cells lack no gene that many others express
+
+
+class _Group(NamedTuple):
+    label: Label
+    cells: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CellGroups(Finding):
+    """Each gene has at most one group, without which a refit leaves at most half of its effect."""
+
+    NAME = "cell_groups"
+
+    groups: pd.DataFrame
+    cells: np.ndarray  # the groups', end to end
+    group_of_gene: np.ndarray  # or −1
+    log2fc_without: np.ndarray
+    has_mitochondrial: bool
+    # Some cells, those of the groups among them, and their first components.
+    drawn_cells: np.ndarray | None = None
+    drawn_at: np.ndarray | None = None
+
+    @classmethod
+    def look(cls, case: Case, _earlier: Findings) -> Self | NotRun:
+        if not case.are_cells or not len(case.genes):
+            return NotRun("there are no cells, or no significant genes", applies=False)
+        if case.n_cells < LEAST_CELLS or len(case.survey.variable) < 2:
+            return NotRun("there are too few cells or genes")
+        pool = pool_of(case)
+        scores = case.once(
+            "components",
+            lambda: components(case.test, case.survey, case.levels.codes, case.rng("neighbourhoods")),
+        )
+        tree = grow_tree(scores[pool], case.rng("neighbourhoods")) if pool.sum() > 2 else None
+        search = _Search(
+            case, find_candidates(case, tree and tree._replace(order=np.flatnonzero(pool)[tree.order]))
+        )
+        search.run()
+        cells = np.concatenate([np.zeros(0, int), *(group.cells for group in search.groups)])
+        drawn = np.union1d(np.linspace(0, case.n_cells - 1, N_DRAWN).astype(int), cells[:N_DRAWN])
+        rows = [_described(case, group) for group in search.groups]
+        return cls(
+            groups=pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS),
+            cells=cells,
+            group_of_gene=search.group_of_gene,
+            log2fc_without=search.log2fc_without,
+            has_mitochondrial=MITOCHONDRIAL_SHARE in case.survey.quality,
+            drawn_cells=drawn if rows else None,
+            drawn_at=_planes(scores, search.groups)[:, drawn] if rows else None,
+        )
+
+    @cached_property
+    def sets(self) -> list[np.ndarray]:
+        return np.split(self.cells, np.cumsum(self.groups["n_cells"].to_numpy()))[:-1]
+
+    @property
+    def flagged(self) -> np.ndarray:
+        return self.group_of_gene >= 0
+
+
+class _Search:
+    """Takes, again and again, the candidate that best explains the genes that have no group yet."""
+
+    def __init__(self, case: Case, candidates: Candidates) -> None:
+        self.case, self.candidates = case, candidates
+        self.groups: list[_Group] = []
+        self.group_of_gene, self.log2fc_without = (
+            np.full(len(case.genes), -1),
+            np.full(len(case.genes), np.nan),
+        )
+        self.sizes = np.diff(candidates.members.indptr)
+
+    def run(self) -> None:
+        if not self.candidates.labels:
+            return
+        z = screen(self.case, self.candidates.members)
+        # The tightest candidate moves a gene most beyond chance, so each gene votes by the share of its best.
+        votes = (z.multiply(1 / z.max(axis=1).toarray().clip(1)[:, None])).power(2).tocsc()
+        open_genes, tried = np.ones(z.shape[0]), np.zeros(z.shape[1], bool)
+        spans_donors = self._spans_donors()
+        for _ in range(MAX_TRIES):
+            score = np.where(tried, 0, open_genes @ votes)
+            if score.max() <= 0 or len(self.groups) == MAX_GROUPS:
+                return
+            best = int(np.argmax(score > score.max() - 1e-9))
+            if self.candidates.labels[best].kind == "donor":
+                # Foreign genes in cells of several donors say more than the donor that has most of them.
+                of_several = np.where(
+                    tried | ~spans_donors, 0, (open_genes * (votes[:, [best]].toarray()[:, 0] > 0)) @ votes
+                )
+                if (
+                    of_several.any()
+                    and _markers(
+                        self.case, self.candidates.cells(other := int(of_several.argmax()))
+                    ).n_foreign
+                    >= LEAST_MARKERS
+                ):
+                    best = other
+            genes = votes[:, [best]].indices
+            settled = self._try(best, np.sort(genes[open_genes[genes] > 0]))
+            open_genes[settled] = 0
+            tried |= self._overlaps(self.candidates.cells(best))[0] >= (
+                SAME_CELLS if len(settled) else SAME_BY_SIZE
+            )
+            tried[best] = True
+
+    def _spans_donors(self) -> np.ndarray:
+        is_population = np.array([label.kind == "population" for label in self.candidates.labels])
+        if self.case.donors is None:
+            return is_population
+        most = (self.candidates.members @ members_of(self.case.donors.of_cell).T).max(axis=1).toarray()
+        return is_population & (most < MOSTLY * self.sizes)
+
+    def _overlaps(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each candidate's Jaccard index with some cells, and the share of those that it holds."""
+        both = self.candidates.members @ np.isin(np.arange(self.case.n_cells), cells)
+        return both / (self.sizes + len(cells) - both), both / len(cells)
+
+    def _try(self, candidate: int, genes: np.ndarray) -> np.ndarray:
+        """Give genes to a candidate or its plainer name. Return those that need no other group."""
+        found = _Group(self.candidates.labels[candidate], self.candidates.cells(candidate))
+        plainer = self._plainer(found)
+        if any(own.label.kind == "donor" for own in plainer):
+            return genes  # the check of single donors speaks for these
+        genes = genes[
+            contrast(self.case, found.cells, self.case.test.columns[self.case.genes[genes]]).is_shared
+        ]
+        if not len(genes):
+            return genes
+        if known := [own for own in self.groups if _jaccard(own.cells, found.cells) >= SAME_CAUSE]:
+            return self._give(known[0], genes, 1)
+        for other in plainer:
+            if len(given := self._give(other, genes, len(genes) / 2)):
+                return given
+        if found.label.kind == "population" and len(_markers(self.case, found.cells).names) >= LEAST_MARKERS:
+            return self._give(found, genes, 1)
+        return genes[:0]
+
+    def _plainer(self, group: _Group) -> list[_Group]:
+        """List the named candidates with much the same cells, the plainest first."""
+        (jaccard, held), found = self._overlaps(group.cells), []
+        for at in np.flatnonzero(jaccard > 0).tolist():
+            label = self.candidates.labels[at]
+            of_size = label.column.lower().startswith(
+                ("total", "n_", "ncount", "nfeature", "log1p", "genes det")
+            )
+            if label.marks_doublets and held[at] >= 0.5 and jaccard[at] >= SAME_CAUSE:
+                found.append((0, -jaccard[at], at))
+            elif of_size and label.level == "over":  # more counts are a trait of many kinds of cell
+                continue
+            elif label.kind != "population" and jaccard[at] >= (SAME_BY_SIZE if of_size else SAME_CELLS):
+                found.append((1 + (label.kind == "quality"), -jaccard[at], at))
+        return [_Group(self.candidates.labels[at], self.candidates.cells(at)) for *_, at in sorted(found)[:3]]
+
+    def _give(self, group: _Group, genes: np.ndarray, least: float) -> np.ndarray:
+        """Refit, and record the genes that the group carries if they are enough."""
+        log2fc, _ = refit_without(self.case.test, self.case.genes[genes], [group.cells] * len(genes))
+        carried = self.case.share_left(log2fc, genes) <= 0.5
+        if carried.sum() < least:
+            return genes[:0]
+        place = next(
+            (at for at, own in enumerate(self.groups) if np.array_equal(own.cells, group.cells)), None
+        )
+        if place is None:
+            place = len(self.groups)
+            self.groups.append(group)
+        self.group_of_gene[genes[carried]], self.log2fc_without[genes[carried]] = place, log2fc[carried]
+        return genes[carried]
+
+
+def _jaccard(one: np.ndarray, other: np.ndarray) -> float:
+    return len(np.intersect1d(one, other)) / len(np.union1d(one, other))
+
+
+def _markers(case: Case, cells: np.ndarray) -> _Markers:
+    genes = np.union1d(case.survey.variable, case.survey.common)
+    own = contrast(case, cells, genes)
+    marks = np.flatnonzero((own.z >= MARKER_DEVIATIONS) & own.is_shared & (own.seen_inside >= MARKER_SEEN))
+    merit = (own.difference * np.sqrt((own.seen_inside - own.seen_outside).clip(0.05)))[marks]
+    lacking = (own.seen_outside >= 0.4) & (own.seen_inside <= own.seen_outside / 4)
+    marks = marks[np.argsort(-merit, kind="stable")]
+    foreign = own.seen_outside[marks] < RARE
+    adds_only = foreign.sum() >= LEAST_MARKERS and foreign[:2].all() and not lacking.any()
+    return _Markers(case.symbols[genes[marks]], int(foreign.sum()), bool(adds_only))
+
+
+def _described(case: Case, group: _Group) -> dict[str, object]:
+    cells, markers = group.cells, _markers(case, group.cells)
+    inside = np.isin(np.arange(case.n_cells), cells)
+    depth, mitochondrial = (
+        [np.nan, np.nan]
+        if own is None
+        else [np.median(own[side]) for side in (inside, ~inside & pool_of(case))]
+        for own in map(case.survey.quality.get, (TOTAL_COUNTS, MITOCHONDRIAL_SHARE))
+    )
+    by_donor = np.zeros(1, int) if case.donors is None else np.bincount(case.donors.of_cell[cells])
+    return {
+        **group.label._asdict(),
+        "markers": ", ".join(markers.names[:N_MARKERS]),
+        "n_cells": len(cells),
+        "n_in_group": case.test.in_group[cells].sum(),
+        "top_donor": "" if case.donors is None else case.donors.names[by_donor.argmax()],
+        "n_of_donor": by_donor.max(),
+        "depth_ratio": depth[0] / max(depth[1], 1),
+        "mitochondrial": mitochondrial[0],
+        "mitochondrial_others": mitochondrial[1],
+        "adds_only": markers.adds_only,
+    }
+
+
+def _planes(scores: np.ndarray, groups: list[_Group]) -> np.ndarray:
+    """Return groups × cells × 2: the two components that set each group furthest apart."""
+    apart = (np.abs(scores[group.cells].mean(axis=0)) / scores.std(axis=0).clip(1e-9) for group in groups)
+    return np.stack([scores[:, np.argsort(-own)[:2]] for own in apart]).astype(np.float32)

@@ -1,0 +1,59 @@
+"""Genes that a difference in sequencing depth makes: the test again, with both groups thinned alike."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from droprobust._diagnosis.case import Case
+from droprobust._diagnosis.findings import Finding, Findings, NotRun
+
+N_THINNINGS = 3
+# Groups that would lose less than this share of their counts are equally deep already.
+NEGLIGIBLE = 0.03
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Depth(Finding):
+    """A gene is flagged if at equal depth it loses its significance and half its statistic."""
+
+    NAME = "depth"
+
+    medians: np.ndarray  # of the total counts, in the reference and the group
+    left: np.ndarray  # the share of each statistic; NaN where the depth cannot have made it
+    flagged: np.ndarray
+
+    @classmethod
+    def look(cls, case: Case, _earlier: Findings) -> Self | NotRun:
+        test, raw = case.test, case.test.counts
+        if test.MODELS_DEPTH:
+            return NotRun("the test models each cell's depth", applies=False)
+        if raw is None:
+            return NotRun("no raw counts were found")
+        # The user's scale knows the cells' depths from before any genes were removed.
+        depth = 1 / raw.scale if np.ptp(raw.scale) > 1e-3 * raw.scale.max() else raw.totals.clip(1)
+        kept, left = _shares_kept(depth, test.in_group), np.full(len(case.genes), np.nan)
+        lost = 1 - np.bincount(test.in_group, kept) / case.sizes
+        # Deeper cells have fewer zeros, and so higher logged values.
+        raised = np.flatnonzero(
+            (case.directions == np.sign(lost[1] - lost[0])) & (abs(lost[1] - lost[0]) > NEGLIGIBLE)
+        )
+        before, rng = test.calls.evidence[case.genes], case.rng("depth")
+        if len(raised):
+            after = np.mean([test.thinned(case.genes[raised], kept, rng) for _ in range(N_THINNINGS)], axis=0)
+            left[raised] = after / before[raised]
+        return cls(
+            medians=np.array([np.median(raw.totals[side]) for side in (~test.in_group, test.in_group)]),
+            left=left,
+            flagged=(left <= 0.5) & (np.abs(left * before) < test.calls.cutoff),
+        )
+
+
+def _shares_kept(depth: np.ndarray, in_group: np.ndarray) -> np.ndarray:
+    """Bring each cell down to the other group's depth at its own quantile, if that is lower."""
+    kept = np.ones(len(depth))
+    for side in in_group, ~in_group:
+        cells = np.flatnonzero(side)[np.argsort(depth[side], kind="stable")]
+        others = np.quantile(depth[~side], (np.arange(len(cells)) + 0.5) / len(cells))
+        kept[cells] = np.minimum(others / depth[cells], 1)
+    return kept

@@ -1,0 +1,48 @@
+"""What changes when a test is run again without some cells."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from droprobust._messages import counted, listed
+from droprobust._wording.comparison import LARGE_EFFECT
+from droprobust._wording.sentence import subject, verb
+
+CHANGES = {
+    "lost": ("is no longer significant", "are no longer significant"),
+    "reversed": ("is now significant the other way", "are now significant the other way"),
+    "gained": ("becomes significant", "become significant"),
+}
+
+
+def of_changes(dropped: str, genes: pd.DataFrame, gene_sets: pd.DataFrame | None) -> Iterator[str]:
+    n_kept, n_before = int((genes["change"] == "kept").sum()), int((genes["change"] != "gained").sum())
+    if n_before:
+        yield (
+            f"Without {dropped}, {n_kept:,} of the {counted(n_before, 'significant gene')} "
+            f"{verb(n_kept, 'stays', 'stay')} significant."
+        )
+    else:
+        yield f"No gene was significant before dropping {dropped}."
+    for change, words in CHANGES.items():
+        if len(own := genes[genes["change"] == change]):
+            when = "after" if change == "gained" else "before"
+            note = np.fmin(own[f"log2fc_{when}"].abs(), LARGE_EFFECT) * np.sqrt(own[f"stat_{when}"].abs())
+            yield f"{subject(own.assign(note=note))} {verb(own, *words)}."
+    if gene_sets is None or gene_sets.empty:
+        return
+    for change, words in CHANGES.items():
+        if len(own := gene_sets[gene_sets["change"] == change]):
+            first = own.nsmallest(2, "padj_after" if change == "gained" else "padj_before")
+            named = listed(
+                f"'{row.gene_set}' ({row.direction}; adjusted p from {row.padj_before:.2g} to "
+                f"{row.padj_after:.2g})"
+                for row in first.itertuples()
+            )
+            yield (
+                f"{counted(len(own), 'gene set')} {verb(own, *words)}, "
+                f"{'such as' if len(own) > 2 else 'namely'} {named}."
+            )
+    if (gene_sets["change"] == "kept").all():
+        yield "Every significant gene set stays significant."

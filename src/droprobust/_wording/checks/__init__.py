@@ -1,0 +1,1 @@
+"""The wording of each check, under its name."""

@@ -1,0 +1,31 @@
+"""Large effects that only some of the donors show."""
+
+from collections.abc import Iterator
+
+from droprobust._wording.comparison import Comparison
+from droprobust._wording.sentence import Place, Sentence, subject, verb
+from droprobust._wording.wording import Wording
+
+# Below this log2fc, or this multiple of the cutoff, noise could hide an effect in a donor.
+LEAST_EFFECT, LEAST_MULTIPLE = 1.0, 2.0
+LEAST_DONORS = 4
+
+
+def sentences(comparison: Comparison) -> Iterator[Sentence]:
+    genes = comparison.told
+    is_clear = (genes["log2fc"].abs() >= LEAST_EFFECT) & (
+        genes["stat"].abs() >= LEAST_MULTIPLE * comparison.stored.cutoff
+    )
+    is_partial = (genes["n_donors"] >= LEAST_DONORS) & (2 * genes["n_donors_agree"] <= genes["n_donors"])
+    if len(genes := genes[is_clear & is_partial & ~genes["flagged"]]):
+        first = genes.loc[genes["note"].idxmax()]
+        text = (
+            f"{subject(genes, comparison.gene_noun)} {verb(genes, 'has', 'have')} no flag but "
+            f"{verb(genes, 'differs', 'differ')} "
+            f"in at most half of the donors, {first['gene']} in {first['n_donors_agree']:.0f} of "
+            f"{first['n_donors']:.0f}"
+        )
+        yield Sentence("some donors", Place.FINDING, text, weight=5 * len(genes), is_alarm=True)
+
+
+WORDING = Wording(sentences=sentences)

@@ -1,0 +1,41 @@
+"""Genes that a difference in depth makes."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from droprobust._diagnosis.checks.depth import Depth
+from droprobust._wording.checks.cell_groups import PRECEDENCE
+from droprobust._wording.comparison import Comparison
+from droprobust._wording.sentence import Place, Sentence, subject, verb
+from droprobust._wording.wording import Wording
+
+
+def sentences(comparison: Comparison) -> Iterator[Sentence]:
+    for cause in comparison.causes:
+        if cause.kind == "depth" and len(genes := comparison.carried_by(cause)):
+            way = f"{verb(genes, '', 'all ')}{comparison.direction(genes['stat'].iloc[0])}"
+            text = (
+                f"{subject(genes, comparison.gene_noun).rstrip(',')}, {way}, {verb(genes, 'is', 'are')} not "
+                "significant at "
+                f"equal sequencing depth: {cause.description}"
+            )
+            yield Sentence("depth", Place.FINDING, text, weight=PRECEDENCE * len(genes), is_alarm=True)
+
+
+def reason(comparison: Comparison, gene: Any) -> str:
+    after = gene.stat * comparison.findings[Depth].left[gene.at]
+    return (
+        f"At equal sequencing depth it is not significant: its score goes from {gene.stat:.1f} to about "
+        f"{after:.1f}"
+    )
+
+
+def methods(_: list[Comparison]) -> Iterator[str]:
+    yield (
+        "Counts were thinned so that both groups had the same quantiles of depth, and a gene was flagged if "
+        "it then "
+        "lost its significance and half its statistic."
+    )
+
+
+WORDING = Wording("sequencing depth", sentences, {"depth": reason}, methods)

@@ -1,0 +1,66 @@
+"""Genes that rest on one donor."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from droprobust._diagnosis.catalogue import FLAGS
+from droprobust._diagnosis.checks.donors import Donors
+from droprobust._diagnosis.checks.one_donor import OneDonor
+from droprobust._wording.comparison import Comparison
+from droprobust._wording.sentence import Place, Sentence, beyond_chance, subject, verb
+from droprobust._wording.wording import Wording
+
+# Clean data flags up to this share of its significant genes.
+USUAL_SHARE = 0.01
+
+
+def sentences(comparison: Comparison) -> Iterator[Sentence]:
+    found, noun = comparison.findings[OneDonor], comparison.gene_noun
+    genes = comparison.marked(comparison.unexplained(*FLAGS), found.flagged)
+    if genes.empty:
+        return
+    name = genes["worst_donor"].value_counts().index[0]
+    own, others = genes[genes["worst_donor"] == name], genes[genes["worst_donor"] != name]
+    is_alarm = len(comparison.marked(genes, found.strong)) > 0 or beyond_chance(
+        len(genes), len(comparison.told), USUAL_SHARE
+    )
+    cause = next((cause for cause in comparison.causes if cause.name == f"donor {name}"), None)
+    text = (
+        f"{subject(own, noun)} {verb(own, 'rests', 'rest')} on "
+        f"{cause.description if cause else f'donor {name}'}"
+    )
+    steps = comparison.step("tl.without", donors=str(name))
+    yield Sentence("one donor", Place.FINDING, text, steps, 5 * len(genes), is_alarm or cause is not None)
+    if len(others):
+        donors = others["worst_donor"].value_counts().index
+        whom = (
+            f"donor {donors[0]}"
+            if len(donors) == 1
+            else f"one of {len(donors)} other donors, most often {donors[0]}"
+        )
+        text = f"{subject(others, noun)} {verb(others, 'rests', 'rest')} on {whom}"
+        yield Sentence("other donors", Place.FINDING, text, weight=5 * len(genes), is_detail=True)
+
+
+def reason(comparison: Comparison, gene: Any) -> str:
+    found = comparison.findings[OneDonor]
+    change = f"its log2fc goes from {gene.log2fc:.2f} to {gene.log2fc_without_donor:.2f}"
+    if found.reverses is not None and found.reverses[gene.at]:
+        return f"Without donor {gene.worst_donor} it reverses, and is significant the other way: {change}"
+    # Release 313eaae did not record whether a gene whose sign changed became significant.
+    is_unknown = found.reverses is None and gene.log2fc * gene.log2fc_without_donor < 0
+    return (
+        f"Without donor {gene.worst_donor} {'its sign changes' if is_unknown else 'it is not significant'}, "
+        f"and {change}"
+    )
+
+
+def methods(comparisons: list[Comparison]) -> Iterator[str]:
+    yield (
+        f"Each level of {comparisons[0].findings[Donors].column} was dropped in turn, and a gene was flagged "
+        "if that erased "
+        "it and halved its effect, by more than chance would."
+    )
+
+
+WORDING = Wording("single donors", sentences, {"one_donor": reason}, methods)

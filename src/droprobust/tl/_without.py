@@ -1,0 +1,191 @@
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from droprobust._diagnosis.checks.donors import Donors
+from droprobust._input.columns import as_labels, column, positions
+from droprobust._messages import InputError, counted, examples, listed, some_of, unknown
+from droprobust._reopen.enrichment import enrich
+from droprobust._reopen.rerun import rerun
+from droprobust._store.diagnosis import StoredDiagnosis
+from droprobust._store.gene_sets import StoredGeneSets
+from droprobust._store.stored import Stored
+from droprobust._wording.changes import of_changes
+from droprobust._wording.comparison import Comparison
+from droprobust.get._tables import tidy
+from droprobust.tl._steps import step
+
+CHANGES = ["reversed", "lost", "gained", "kept"]
+SET_COLUMNS = ["gene_set", "direction", "change", "padj_before", "padj_after", "rank_before", "rank_after"]
+
+
+@dataclass(frozen=True)
+class Changes:
+    """What :func:`without` found."""
+
+    genes: pd.DataFrame
+    gene_sets: pd.DataFrame
+    text: str
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def without(
+    adata: AnnData, *, cells: Any = None, donors: Any = None, causes: Any = None, key: str = "dr"
+) -> Changes:
+    """Run your test again in full without some cells, donors or causes, and say what changes.
+
+    Nothing is stored. Dispersions, size factors and the adjustment of p-values are all made anew, but for an
+    adopted PyDESeq2 result, whose dispersions stay.
+
+    Parameters
+    ----------
+    adata
+        An AnnData after :func:`droprobust.tl.audit`, or after any fit if only ``cells`` is given.
+    cells
+        Names, positions or a mask, or a table such as :func:`droprobust.get.suspect_cells` returns.
+    donors
+        Levels of the column that was given as ``donor``, or rows of :func:`droprobust.get.donor_df` or
+        :func:`droprobust.get.verdict_df`, whose ``worst_donor`` is taken.
+    causes
+        Names, or rows of :func:`droprobust.get.causes_df`. Of a table, the causes that have cells are taken.
+    key
+        The analysis. Of several comparisons, name one.
+
+    Returns
+    -------
+    An object that prints as a few sentences.
+
+    ``genes``
+        A row for each ``gene`` that is significant before or after. Its ``change`` is ``kept``, ``lost``,
+        ``gained``, or ``reversed`` if it is significant the other way. ``log2fc``, ``stat``, ``pval`` and
+        ``padj`` each have a column ending in ``_before`` and one in ``_after``.
+    ``gene_sets``
+        The same for each audited ``gene_set``, with its ``direction``, ``padj`` and ``rank``.
+    ``text``
+        The sentences.
+
+    Examples
+    --------
+    >>> import droprobust as dr
+    >>> adata = dr.datasets.simulate(600, 200)
+    >>> dr.tl.audit(adata, "condition", donor="donor", test="ql_f")
+    >>> genes = dr.tl.without(adata, causes=dr.get.causes_df(adata)).genes
+    >>> bool(adata.var["planted"][genes.query("change == 'lost'")["gene"]].any())
+    True
+    """
+    with step(adata, copy=True) as data:
+        stored = Stored.read(adata, key, data)
+        stored.require_unchanged()
+        asked = (_of_causes, causes), (_of_donors, donors), (_of_cells, cells)
+        parts = [find(stored, given) for find, given in asked if given is not None]
+        if not parts:
+            raise InputError("Name what to drop, in `cells`, `donors` or `causes`.")
+        dropped = np.any([marks for marks, _ in parts], axis=0)
+        after = rerun(stored, ~dropped, reestimate=True)
+        sets = StoredGeneSets.find(stored, None)
+        genes = _gene_changes(stored.de, after)
+        gene_sets = None if sets is None or sets.collection is None else _set_changes(sets, after)
+
+    named, n = listed(words for _, words in parts), counted(dropped.sum(), stored.noun)
+    lines = list(of_changes(n if causes is None and donors is None else f"{named} ({n})", genes, gene_sets))
+    if sets is not None and gene_sets is None:
+        lines.append(
+            "An earlier release audited the gene sets, and did not keep their genes, so audit them again."
+        )
+    return Changes(
+        tidy(genes),
+        pd.DataFrame(columns=SET_COLUMNS) if gene_sets is None else tidy(gene_sets),
+        "\n".join(lines),
+    )
+
+
+def _names(given: Any) -> list[str]:
+    return list(dict.fromkeys(map(str, [given] if np.isscalar(given) else given)))
+
+
+def _of_cells(stored: Stored, given: Any) -> tuple[np.ndarray, str]:
+    if isinstance(given, pd.DataFrame):
+        given = given["cell_position"].to_numpy() if "cell_position" in given else given.index
+    marks = np.isin(stored.cells, chosen := positions(stored.adata.obs_names, given, "obs"))
+    if len(chosen) and not marks.any():
+        raise InputError(
+            f"None of these cells is in the comparison under the key {stored.key!r}. Check the `key`."
+        )
+    return marks, counted(marks.sum(), f"named {stored.noun}")
+
+
+def _of_donors(stored: Stored, given: Any) -> tuple[np.ndarray, str]:
+    donors = StoredDiagnosis(stored).findings.get(Donors) if stored.is_diagnosed else None
+    if donors is None:
+        raise InputError(
+            "No column of donors is known. Pass `donor=` to `dr.tl.audit`, or give a mask as `cells`."
+        )
+    if isinstance(given, pd.DataFrame):
+        held_in = next((name for name in ("level", "worst_donor", "donor") if name in given), None)
+        given = [name for name in (given.index if held_in is None else given[held_in]) if name != ""]
+    labels, names = as_labels(column(stored.obs, donors.column)), _names(given)
+    for name in names:
+        if name not in labels.categories:
+            raise InputError(
+                unknown(f"level of {donors.column!r} in this comparison,", name, labels.categories)
+            )
+    return np.asarray(
+        labels.isin(names)
+    ), f"donor{'s' * (len(names) > 1)} {some_of(names)}" if names else "any donor"
+
+
+def _of_causes(stored: Stored, given: Any) -> tuple[np.ndarray, str]:
+    if isinstance(given, pd.Series) and "n_cells" in given.index:
+        given = given.name
+    elif isinstance(given, pd.DataFrame):
+        given = given.index[given["n_cells"] > 0] if "n_cells" in given else given.index
+    comparison, marks = Comparison(stored), np.zeros(len(stored.cells), bool)
+    for cause in map(comparison.cause_named, names := _names(given)):
+        if not len(cause.cells):
+            raise InputError(
+                f"The cause {cause.name!r} has no cells to drop. Its genes are in `dr.get.causes_df`; "
+                "to allow for depth, test the raw counts with `dr.tl.audit(adata, groupby)`."
+            )
+        marks[cause.cells] = True
+    return marks, f"the cause{'s' * (len(names) > 1)} {examples(names)}" if names else "any cause"
+
+
+def _gene_changes(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
+    was, now = before["significant"].to_numpy(), after["significant"].to_numpy()
+    turned = before["stat"].to_numpy() * after["stat"].to_numpy() < 0
+    change = np.select([was & now & turned, was & ~now, now & ~was], range(3), 3)
+    numbers = {
+        f"{name}_{when}": table[name].to_numpy()
+        for name in ("log2fc", "stat", "pval", "padj")
+        for when, table in (("before", before), ("after", after))
+    }
+    table = pd.DataFrame(
+        {"gene": np.array(before.index, object), "change": np.array(CHANGES, object)[change], **numbers}
+    )
+    order = np.lexsort((np.fmin(numbers["pval_before"], numbers["pval_after"]), change))
+    return (
+        table.assign(gene_position=np.arange(len(table)))
+        .iloc[order[(was | now)[order]]]
+        .reset_index(drop=True)
+    )
+
+
+def _set_changes(sets: StoredGeneSets, after: pd.DataFrame) -> pd.DataFrame:
+    table = enrich(sets, sets.stored.de).merge(
+        enrich(sets, after), on=["direction", "gene_set"], suffixes=("_before", "_after")
+    )
+    was, now = table["enriched_before"], table["enriched_after"]
+    lost, gained = was & ~now, now & ~was
+    turned = table["gene_set"].isin(set(table["gene_set"][lost]) & set(table["gene_set"][gained]))
+    table["order"] = np.select([lost & turned, lost, gained], range(3), 3)
+    table["change"] = np.array(CHANGES, object)[table["order"]]
+    return (
+        table[was | (now & ~turned)]
+        .sort_values(["order", "padj_before"], kind="stable")[SET_COLUMNS]
+        .reset_index(drop=True)
+    )
