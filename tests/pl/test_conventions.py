@@ -14,11 +14,11 @@ from matplotlib.text import Text
 import droprobust as dr
 
 WITH_AX = [name for name in dr.pl.__all__ if "ax" in inspect.signature(getattr(dr.pl, name)).parameters]
-NEED_THE_INPUT = {"cell_overlap", "fidelity", "gene", "gene_rank_shift"}
+NEED_THE_INPUT = {"cell_overlap", "fidelity", "donors", "gene", "gene_rank_shift"}
 
 
 def draw(name, adata, gene, /, **options):
-    axes = getattr(dr.pl, name)(adata, *[gene] * (name == "gene"), **options)
+    axes = getattr(dr.pl, name)(adata, *[gene] * (name in {"gene", "donors"}), **options)
     return axes if isinstance(axes, list) else [axes]
 
 
@@ -97,7 +97,7 @@ def test_after_subsetting_figures_draw_or_say_why_not(adata, fragile_gene, name)
             draw(name, subset, fragile_gene, show=False)
         assert not plt.get_fignums()
     else:
-        assert draw(name, subset, fragile_gene, show=False)[0].has_data()
+        assert any(ax.has_data() for ax in draw(name, subset, fragile_gene, show=False))
     assert subset.is_view
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from droprobust._diagnosis.case import Case
-from droprobust._diagnosis.neighbourhoods import Tree
+from droprobust._diagnosis.neighbourhoods import grow_tree, widened
 
 TAILS = (0.02, 0.05, 0.1)
 # A candidate has at least so many cells, and at most these shares of all cells and of either group.
@@ -32,6 +32,9 @@ class Label(NamedTuple):
         return self.level != "under" and OF_DOUBLETS.search(f"{self.column} {self.level}") is not None
 
 
+POPULATION = Label("population")
+
+
 class Candidates(NamedTuple):
     """The neighbourhoods come last."""
 
@@ -47,7 +50,7 @@ def pool_of(case: Case) -> np.ndarray:
     return case.test.in_group if case.against_rest else np.ones(case.n_cells, bool)
 
 
-def find_candidates(case: Case, tree: Tree | None) -> Candidates:
+def find_candidates(case: Case, scores: np.ndarray) -> Candidates:
     pool, in_group = pool_of(case), case.test.in_group
 
     def allowed(n_reference: np.ndarray, n_group: np.ndarray) -> np.ndarray:
@@ -55,20 +58,30 @@ def find_candidates(case: Case, tree: Tree | None) -> Candidates:
         small = (n <= MOST_OF_ALL * case.n_cells) & (n_reference <= most_reference) & (n_group <= most_group)
         return (n >= LEAST_CELLS) & small
 
-    labels, sets = [], []
-    for label, inside in _named(case, pool):
-        cells = np.flatnonzero(inside & pool)
-        if label.kind == "donor" or allowed(*np.bincount(in_group[cells], minlength=2)):
-            labels.append(label)
-            sets.append(cells)
-    pointers = np.cumsum([0, *map(len, sets)])
-    arrays = np.ones(pointers[-1]), np.concatenate([np.zeros(0, int), *sets]), pointers
-    members = sparse.csr_array(arrays, (len(sets), case.n_cells))
-    if tree is not None:
-        nodes = np.flatnonzero(allowed(tree.n_marked(pool & ~in_group), tree.n_marked(pool & in_group)))
-        members = sparse.vstack([members, tree.members(nodes, case.n_cells)], format="csr")
-        labels += [Label("population")] * len(nodes)
-    return Candidates(members, labels)
+    cells_of_pool = np.flatnonzero(pool)
+    # Large levels go at once, or many columns of them would all be held.
+    named = ((label, np.flatnonzero(inside & pool)) for label, inside in _named(case, pool))
+    sets = [
+        (label, own)
+        for label, own in named
+        if label.kind == "donor" or len(own) <= MOST_OF_ALL * case.n_cells
+    ]
+    nodes = sparse.csr_array((0, len(cells_of_pool)))
+    if len(cells_of_pool) > 2:
+        tree = grow_tree(scores[pool], case.rng("neighbourhoods"))
+        nodes = tree.members(
+            np.flatnonzero(allowed(tree.n_marked(~in_group[pool]), tree.n_marked(in_group[pool])))
+        )
+        sets += [(POPULATION, cells_of_pool[own]) for own in widened(nodes, scores[pool])]
+    sets = [
+        (label, own)
+        for label, own in sets
+        if label.kind == "donor" or allowed(*np.bincount(in_group[own], minlength=2))
+    ]
+    cells = np.concatenate([*(own for _, own in sets), cells_of_pool[nodes.indices]])
+    pointers = np.cumsum([0, *(len(own) for _, own in sets), *np.diff(nodes.indptr)])
+    members = sparse.csr_array((np.ones(len(cells)), cells, pointers), (len(pointers) - 1, case.n_cells))
+    return Candidates(members, [label for label, _ in sets] + [POPULATION] * nodes.shape[0])
 
 
 def _named(case: Case, pool: np.ndarray) -> Iterator[tuple[Label, np.ndarray]]:

@@ -19,6 +19,7 @@ N_COMPONENTS = 30
 # The components come from at most so many cells, and the tree has at most so many leaves.
 MAX_SAMPLED, MAX_LEAVES = 20_000, 3000
 N_STEPS = 2
+N_WIDENED, LEAST_WIDENED, WIDENINGS = 40, 10, (1.0, 1.5, 2.0)
 # Added to each gene's variance before scaling, lest a stray count weigh as much as a marker.
 VARIANCE_FLOOR = 0.02
 
@@ -30,11 +31,11 @@ class Tree(NamedTuple):
     starts: np.ndarray
     sizes: np.ndarray
 
-    def members(self, nodes: np.ndarray, n_cells: int) -> sparse.csr_array:
+    def members(self, nodes: np.ndarray) -> sparse.csr_array:
         """Return nodes × cells."""
         cells = self.order[ranges(self.starts[nodes], self.sizes[nodes])]
         pointers = np.append(0, np.cumsum(self.sizes[nodes]))
-        return sparse.csr_array((np.ones(len(cells)), cells, pointers), (len(nodes), n_cells))
+        return sparse.csr_array((np.ones(len(cells)), cells, pointers), (len(nodes), len(self.order)))
 
     def n_marked(self, marked: np.ndarray) -> np.ndarray:
         """Count each node's marked cells."""
@@ -99,3 +100,15 @@ def _leaves(scores: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, n
         leaf_of_cell = np.unique(pairwise_distances_argmin(scores, centres), return_inverse=True)[1]
         centres = members_of(leaf_of_cell) @ scores / np.bincount(leaf_of_cell)[:, None]
     return leaf_of_cell, centres
+
+
+def widened(members: sparse.csr_array, scores: np.ndarray) -> list[np.ndarray]:
+    """Add the nearest cells to the most distinct neighbourhoods, since a tree cuts a gradient anywhere."""
+    sizes, sums = np.diff(members.indptr), members @ scores
+    # For a random set of any size, this is about the same.
+    distinct = (sums**2 / scores.var(axis=0).clip(1e-9)).sum(axis=1) / sizes
+    sets: list[np.ndarray] = []
+    for node in np.argsort(-np.where(sizes >= LEAST_WIDENED, distinct, 0), kind="stable")[:N_WIDENED]:
+        along = np.argsort(-scores @ (sums[node] / scores.var(axis=0).clip(1e-9)), kind="stable")
+        sets += [along[: round(factor * sizes[node])] for factor in WIDENINGS]
+    return sets

@@ -62,6 +62,7 @@ def _follow(
         units = ranking.units[0, : ranking.n_useful[0]]
     fit = block.refit(np.zeros(len(weight), int), Drops.of_sets([units]).partly(1 - weight))
     refitted = {"value_refitted": goal.value(fit), "log2fc": fit.log2fc, "se": fit.se}
+    refitted["evidence"] = fit.evidence
     change = goal.direction * gains[0, units].sum(dtype=float)
     return {
         "weight": weight,

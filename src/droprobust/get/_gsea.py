@@ -199,6 +199,10 @@ def gsea_sets_df(adata: AnnData, *, drop_by: str | None = None, key: str = "dr")
     if it is not to begin with. ``erase_exact`` and ``erased_by`` go with it. ``genes_moved`` names the set's
     genes that lost most in that refit.
 
+    After an audit with donors or causes, each significant top set is also tested without each of them. It
+    then has its ``padj``, the ``worst`` of those to drop, and ``padj_without`` that. Its ``verdict`` is
+    ``one_donor`` or ``one_population`` if it is lost, and otherwise ``no_flag`` or ``not_significant``.
+
     Examples
     --------
     >>> import droprobust as dr
@@ -215,7 +219,21 @@ def gsea_sets_df(adata: AnnData, *, drop_by: str | None = None, key: str = "dr")
     if drop_by is not None:
         table.insert(7, "dropped", entry.name_sets(entry.top_set_units()))
         table["erased_by"] = entry.name_sets(entry.top_set_units(erasing=True))
-    return tidy(table)
+    return tidy(table if entry.without.empty else _with_verdicts(table, entry.without))
+
+
+def _with_verdicts(table: pd.DataFrame, tried: pd.DataFrame) -> pd.DataFrame:
+    by = ["direction", "gene_set"]
+    worst = tried.sort_values(["lost", "padj_without"], ascending=False, kind="stable").drop_duplicates(by)
+    verdict = np.where(worst["dropped"] == "donor", "one_donor", "one_population")
+    worst = worst.assign(
+        verdict=np.where(worst["lost"], verdict, "no_flag"),
+        worst=np.where(worst["dropped"] == "donor", "donor " + worst["name"], worst["name"]),
+    )
+    joined = table.astype({"direction": object}).merge(
+        worst[[*by, "verdict", "padj", "worst", "padj_without"]], "left", by
+    )
+    return joined.fillna({"verdict": "not_significant", "worst": ""})
 
 
 def gsea_set_cells(

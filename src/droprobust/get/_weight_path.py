@@ -69,10 +69,11 @@ def weight_path_df(
     found, goal = entry.table.iloc[row], entry.goal(row)
     units = set_of(entry, row) if np.isfinite(found["n"]) else None
     path = follow_weights(analysis_of(entry, goal.gene), goal, units, weight, entry.budget)
+    score = path.pop("evidence")
     constant = {
         "bound": (goal.direction * goal.bound)[0],
         "gene": stored.de.index[found["gene"]],
         "outcome": found["outcome"],
         "flip_found": units is not None,
     }
-    return tidy(pd.DataFrame(path | constant))
+    return tidy(pd.DataFrame(path | constant | {"score": score}))

@@ -1,8 +1,10 @@
 """Figures. Each returns its axes: one, or a list where it draws several panels."""
 
+from droprobust.pl._causes import causes
 from droprobust.pl._cell_overlap import cell_overlap
 from droprobust.pl._diagnostics import diagnostics
 from droprobust.pl._donor_influence import donor_influence
+from droprobust.pl._donors import donors
 from droprobust.pl._embedding import embedding
 from droprobust.pl._fidelity import fidelity
 from droprobust.pl._gene import gene
@@ -14,9 +16,11 @@ from droprobust.pl._verdicts import verdicts
 from droprobust.pl._volcano import volcano
 
 __all__ = [
+    "causes",
     "cell_overlap",
     "diagnostics",
     "donor_influence",
+    "donors",
     "embedding",
     "fidelity",
     "gene",

@@ -71,7 +71,7 @@ def embedding(
     '3 cells'
     """
     column, noun = INFLUENCES[parameters.choice("value", value, INFLUENCES)]
-    settings, coordinates = get.settings(adata, key=key), _coordinates(adata, basis)
+    settings, coordinates = get.settings(adata, key=key), coordinates_of(adata, basis)
     ringed = None if cells is None else positions(adata.obs_names, cells, "obs")
     handles, scale = [], ""
     if gene is not None:
@@ -110,7 +110,7 @@ def embedding(
     return panel
 
 
-def _coordinates(adata: AnnData, basis: str) -> np.ndarray:
+def coordinates_of(adata: AnnData, basis: str) -> np.ndarray:
     for name in basis, f"X_{basis}":
         if name in adata.obsm:
             coordinates = np.asarray(adata.obsm[name], float)

@@ -30,8 +30,8 @@ def gene(
 ) -> list[Axes]:
     """Draw one gene's counts by group with the cells that flip it marked, and its effect without them.
 
-    Bars span as many standard errors as the cutoff for significance, so that under a Wald test against 0 they
-    reach 0 unless the gene is significant. Where no flip was found, no cell is marked.
+    Each bar is as long as the effect that the gene's test would just call significant, so it reaches 0 unless
+    the gene is significant. Where no flip was found, no cell is marked.
 
     Parameters
     ----------
@@ -86,7 +86,7 @@ def gene(
         dropped_levels = listed(sorted(set(cells["level"][marked])), 5)
         title += f" ({dropped_levels})" if dropped_levels else ""
     canvas.label(axes[1], "", y=text.wrapped(text.effect_name(settings), 44))
-    _draw_effect(axes[1], path if end["flip_found"] else path.head(1), settings["stat_cutoff"])
+    _draw_effect(axes[1], path if end["flip_found"] else path.head(1), settings)
     canvas.label(axes[0], "", y="Normalised value" if "log_base" in settings else "Count / size factor")
     canvas.headline(axes[0], title)
     canvas.finish(show)
@@ -154,17 +154,22 @@ def _scale_counts(ax: Axes, y: np.ndarray) -> None:
     ax.set_ylim(1.3 * min(y.min(), 0) - 0.1, top)
 
 
-def _draw_effect(ax: Axes, ends: pd.DataFrame, cutoff: float) -> None:
+def _draw_effect(ax: Axes, ends: pd.DataFrame, settings: Mapping[str, Any]) -> None:
     outcome, bound = ends["outcome"].iloc[0], ends["bound"].iloc[0]
     names = ["before", "after"][: len(ends)]
-    ax.errorbar(range(len(ends)), ends["log2fc"], cutoff * ends["se"], fmt="o", color=canvas.DARK, capsize=3)
+    # The standard error that the test's own score implies, which only under a Wald test is the fit's.
+    implied = ((ends["log2fc"].abs() - settings["lfc_null"]) / ends["score"].abs()).where(
+        ends["score"] != 0, ends["se"]
+    )
+    reach = settings["stat_cutoff"] * implied + settings["lfc_null"]
+    ax.errorbar(range(len(ends)), ends["log2fc"], reach, fmt="o", color=canvas.DARK, capsize=3)
     ax.axhline(0, color=canvas.GREY, linewidth=0.7)
     if outcome.endswith(("threshold", "effect")):
         ax.axhline(bound, **canvas.GUIDE)
     if outcome.endswith("significance"):
         names = [
-            f"{name}\nstat {value:.2f}" for name, value in zip(names, ends["value_refitted"], strict=True)
+            f"{name}\nscore {value:.2f}" for name, value in zip(names, ends["value_refitted"], strict=True)
         ]
-    ax.set_title(f"Bars: ± {cutoff:.2f} SE,\nthe cutoff on stat", fontsize=canvas.SMALL)
+    ax.set_title("A bar that misses 0\nis significant", fontsize=canvas.SMALL)
     ax.set_xticks(range(len(ends)), names)
     ax.set_xlim(-0.6, len(ends) - 0.4)

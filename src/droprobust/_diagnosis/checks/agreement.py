@@ -6,10 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from droprobust._blocks.local import sum_by_label
+from droprobust._blocks.local import by_gene, sum_by_label
 from droprobust._diagnosis.case import Case
 from droprobust._diagnosis.checks.donors import no_donors
 from droprobust._diagnosis.findings import Finding, Findings, NotRun
+from droprobust._model.fitted import FittedTest
 
 # A donor shows an effect if it has this share of the average difference.
 LEAST_SHARE = 0.25
@@ -27,15 +28,14 @@ class Agreement(Finding):
     n_donors: np.ndarray
     n_agree: np.ndarray
     side: np.ndarray  # whose donors were counted: 0 for the reference, 1 for the group, −1 for pairs
+    means: np.ndarray  # genes × donors × (reference, group)
 
     @classmethod
     def look(cls, case: Case, _earlier: Findings) -> Self | NotRun:
         if case.donors is None:
             return no_donors(case)
-        present, sample = case.replicates, 2 * case.donors.of_cell + case.test.in_group
-        sizes = np.bincount(sample, case.test.cell_sizes, present.size).clip(1e-300)
-        sums = case.of_genes(partial(sum_by_label, sample, present.size), present.size)
-        means = (case.directions[:, None] * sums / sizes).reshape(-1, *present.shape)
+        present, by_donor = case.replicates, donor_means(case.test, case.genes, case.donors.of_cell)
+        means = case.directions[:, None, None] * by_donor
         if case.paired:
             differences = [np.diff(means[:, present.all(axis=1)], axis=2)[..., 0]]
         else:
@@ -47,4 +47,22 @@ class Agreement(Finding):
         )
         less = (agree / n[:, None]).argmin(axis=0)
         side = np.full(len(less), -1) if case.paired else 1 - less
-        return cls(n_donors=n[less], n_agree=agree[less, np.arange(len(less))], side=side)
+        return cls(
+            n_donors=n[less],
+            n_agree=agree[less, np.arange(len(less))],
+            side=side,
+            means=by_donor.astype(np.float32),
+        )
+
+
+def donor_means(test: FittedTest, genes: np.ndarray, donor_of_cell: np.ndarray) -> np.ndarray:
+    """Return genes × donors × (reference, group): the mean value or normalised count; NaN without cells."""
+    sample, n_samples = 2 * donor_of_cell + test.in_group, 2 * (donor_of_cell.max() + 1)
+    sizes = np.bincount(sample, test.cell_sizes, n_samples)
+    sums = by_gene(
+        test.values,
+        partial(sum_by_label, sample, n_samples),
+        test.columns[genes],
+        max(len(sample), n_samples),
+    )
+    return (sums / np.where(sizes > 0, sizes, np.nan)).reshape(-1, n_samples // 2, 2)

@@ -1,7 +1,7 @@
 """Natural groups of cells that carry genes: a population, a tail of quality, or a level of a column."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,13 +10,13 @@ import pandas as pd
 from droprobust._diagnosis.candidates import Candidates, Label, find_candidates, pool_of
 from droprobust._diagnosis.case import Case
 from droprobust._diagnosis.findings import Finding, Findings, NotRun
-from droprobust._diagnosis.neighbourhoods import components, grow_tree
+from droprobust._diagnosis.neighbourhoods import components
 from droprobust._diagnosis.screening import contrast, screen
 from droprobust._diagnosis.searches import refit_without
 from droprobust._diagnosis.survey import MITOCHONDRIAL_SHARE, TOTAL_COUNTS
 from droprobust._model.drops import members_of
 
-MAX_GROUPS, MAX_TRIES = 8, 24
+MAX_GROUPS, MAX_TRIES = 10, 30
 LEAST_CELLS = 20
 # A population has at least so many markers, each so many standard deviations above random cells.
 LEAST_MARKERS, MARKER_DEVIATIONS, MARKER_SEEN, N_MARKERS = 3, 8.0, 0.25, 10
@@ -37,6 +37,7 @@ COLUMNS = {
 
 class _Markers(NamedTuple):
     names: np.ndarray  # best first
+    seen: np.ndarray  # the share of the cells that express each, and of the other cells
     n_foreign: int
     adds_only: bool  # the best are foreign, and the cells lack no gene that many others express
 
@@ -56,7 +57,7 @@ class CellGroups(Finding):
     cells: np.ndarray  # the groups', end to end
     group_of_gene: np.ndarray  # or −1
     log2fc_without: np.ndarray
-    has_mitochondrial: bool
+    markers_seen: np.ndarray  # for each marker in turn, the share of the group's cells and of the others
     # Some cells, those of the groups among them, and their first components.
     drawn_cells: np.ndarray | None = None
     drawn_at: np.ndarray | None = None
@@ -67,25 +68,22 @@ class CellGroups(Finding):
             return NotRun("there are no cells, or no significant genes", applies=False)
         if case.n_cells < LEAST_CELLS or len(case.survey.variable) < 2:
             return NotRun("there are too few cells or genes")
-        pool = pool_of(case)
         scores = case.once(
             "components",
             lambda: components(case.test, case.survey, case.levels.codes, case.rng("neighbourhoods")),
         )
-        tree = grow_tree(scores[pool], case.rng("neighbourhoods")) if pool.sum() > 2 else None
-        search = _Search(
-            case, find_candidates(case, tree and tree._replace(order=np.flatnonzero(pool)[tree.order]))
-        )
+        search = _Search(case, find_candidates(case, scores))
         search.run()
         cells = np.concatenate([np.zeros(0, int), *(group.cells for group in search.groups)])
         drawn = np.union1d(np.linspace(0, case.n_cells - 1, N_DRAWN).astype(int), cells[:N_DRAWN])
-        rows = [_described(case, group) for group in search.groups]
+        markers = [_markers(case, group.cells) for group in search.groups]
+        rows = list(map(partial(_described, case), search.groups, markers))
         return cls(
             groups=pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS),
             cells=cells,
             group_of_gene=search.group_of_gene,
             log2fc_without=search.log2fc_without,
-            has_mitochondrial=MITOCHONDRIAL_SHARE in case.survey.quality,
+            markers_seen=np.vstack([np.zeros((0, 2)), *(own.seen[:N_MARKERS] for own in markers)]),
             drawn_cells=drawn if rows else None,
             drawn_at=_planes(scores, search.groups)[:, drawn] if rows else None,
         )
@@ -93,6 +91,13 @@ class CellGroups(Finding):
     @cached_property
     def sets(self) -> list[np.ndarray]:
         return np.split(self.cells, np.cumsum(self.groups["n_cells"].to_numpy()))[:-1]
+
+    def markers_of(self, group: int) -> pd.DataFrame:
+        names: list[list[str]] = [own.split(", ") if own else [] for own in self.groups["markers"]]
+        first = sum(map(len, names[:group]))
+        return pd.DataFrame(
+            self.markers_seen[first : first + len(names[group])], names[group], ["inside", "outside"]
+        )
 
     @property
     def flagged(self) -> np.ndarray:
@@ -222,11 +227,16 @@ def _markers(case: Case, cells: np.ndarray) -> _Markers:
     marks = marks[np.argsort(-merit, kind="stable")]
     foreign = own.seen_outside[marks] < RARE
     adds_only = foreign.sum() >= LEAST_MARKERS and foreign[:2].all() and not lacking.any()
-    return _Markers(case.symbols[genes[marks]], int(foreign.sum()), bool(adds_only))
+    return _Markers(
+        case.symbols[genes[marks]],
+        np.column_stack([own.seen_inside, own.seen_outside])[marks],
+        int(foreign.sum()),
+        bool(adds_only),
+    )
 
 
-def _described(case: Case, group: _Group) -> dict[str, object]:
-    cells, markers = group.cells, _markers(case, group.cells)
+def _described(case: Case, group: _Group, markers: _Markers) -> dict[str, object]:
+    cells = group.cells
     inside = np.isin(np.arange(case.n_cells), cells)
     depth, mitochondrial = (
         [np.nan, np.nan]

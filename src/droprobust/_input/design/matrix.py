@@ -82,7 +82,8 @@ def choose_contrast(design: DesignMatrix, groupby: str, weights: Mapping[str, fl
         contrast = design.pseudocells[1] - design.pseudocells[0]
         if not contrast.any():
             raise InputError(
-                f"The design gives both groups the same row, so there is no effect to test. Add {groupby!r} "
+                "The design gives both groups the same values, so there is no effect to test. Add "
+                f"{groupby!r} "
                 f"to the formula as a main effect, or pass a `contrast` of {examples(design.names, 10)}."
             )
         return contrast

@@ -25,6 +25,8 @@ def sentences(comparison: Comparison) -> Iterator[Sentence]:
     for place, (cause, genes) in enumerate(carried[:N_TOLD]):
         text = f"{subject(genes, comparison.gene_noun)} {verb(genes, 'rests', 'rest')} on {cause.description}"
         weight, steps = PRECEDENCE * len(genes), comparison.step("tl.without", causes=cause.name)
+        if place == 0 and len(cause.cells) <= 3 and (genes["verdict"] == "few_cells").any():
+            steps += comparison.step("get.suspect_cells")
         yield Sentence("cell group", Place.FINDING, text, steps * (place == 0), weight, is_alarm=True)
         if cause.kind == "population" and not any(own.kind == "population" for own, _ in carried[:place]):
             yield Sentence("abundance", Place.FINDING, _if_real(comparison, cause), weight=weight)

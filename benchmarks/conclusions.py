@@ -1,0 +1,55 @@
+"""What the conclusions say of each scenario of tests/scenarios.py, under each test.
+
+Run as ``python benchmarks/conclusions.py [first seed] [number of seeds]``. Seeds below 100 served for tuning.
+"""
+
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import droprobust as dr
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import scenarios
+
+# For the clean scenarios, which cost no more and are asked more of.
+CLEAN_FACTOR = 4
+
+
+def outcome(scenario: Any, test: str, seed: int) -> dict[str, bool]:
+    """Audit one experiment. One that the test cannot fit says nothing."""
+    try:
+        adata = scenarios.audit(scenario(seed), test)
+    except ValueError:
+        return {"refused": True}
+    if scenarios.is_harmless(scenario, test, adata):
+        return {"harmless": True}
+    text = dr.get.conclusions(adata)
+    return {
+        "all-clear": "Nothing stands out" in text,
+        "named": scenario in scenarios.EXPECTED and bool(re.search(scenarios.EXPECTED[scenario], text)),
+        "a cause": scenario in scenarios.CLEAN and len(dr.get.causes_df(adata)) > 0,
+    }
+
+
+def main(first: int = 100, n_seeds: int = 5) -> None:
+    """Print how many runs had each outcome."""
+    rows = {}
+    for scenario in [*scenarios.CLEAN, *scenarios.EXPECTED]:
+        seeds = range(first, first + n_seeds * (CLEAN_FACTOR if scenario in scenarios.CLEAN else 1))
+        counts = {
+            test: pd.DataFrame([outcome(scenario, test, seed) for seed in seeds]).sum()
+            for test in scenarios.TESTS
+        }
+        rows[f"{scenario.__name__.replace('_', ' ')} ({len(seeds)})"] = {
+            test: ", ".join(f"{n:.0f} {name}" for name, n in own.items() if n) or "other findings"
+            for test, own in counts.items()
+        }
+    print(pd.DataFrame(rows).T.to_string())
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
