@@ -13,7 +13,7 @@ def six_against_many(**options):
     counts[:6, :2] = 0, 2
     obs = pd.DataFrame({"group": ["rare"] * 6 + ["common"] * 4000}, index=np.arange(4006).astype(str))
     adata = ad.AnnData(counts, obs)
-    with pytest.warns(UserWarning, match="only 6 rows, too few for the sandwich"):
+    with pytest.warns(UserWarning, match="only 6 cells, too few for this test"):
         dr.tl.de_fit(adata, "group", group="rare", size_factors=np.ones(4006), **options)
     return dr.get.de_df(adata)
 

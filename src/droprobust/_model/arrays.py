@@ -1,32 +1,43 @@
 """Named tuples of parallel arrays, handled as one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 from scipy import sparse
 
 Arrays = TypeVar("Arrays")
 
 
+def mapped(function: Callable[..., Any], first: Arrays, *others: Any) -> Arrays:
+    """Apply a function to the arrays at each place of nested tuples, lists and dicts. None stays."""
+    own: Any = first
+    if isinstance(own, tuple | list):
+        parts = [mapped(function, *place) for place in zip(own, *others, strict=True)]
+        own = own._make(parts) if hasattr(own, "_make") else type(own)(parts)
+    elif isinstance(own, dict):
+        own = {name: mapped(function, *(each[name] for each in (own, *others))) for name in own}
+    elif own is not None:
+        own = function(own, *others)
+    return own
+
+
 def take(arrays: Arrays, index: Any) -> Arrays:
     """Index every array of a named tuple."""
-    return jax.tree.map(lambda values: values[index], arrays)
+    return mapped(lambda values: values[index], arrays)
 
 
 def put(arrays: Arrays, index: Any, others: Arrays) -> None:
     """Overwrite some entries of every array."""
-    for ours, theirs in zip(jax.tree.leaves(arrays), jax.tree.leaves(others), strict=True):
-        ours[index] = theirs
+    mapped(lambda ours, theirs: ours.__setitem__(index, theirs), arrays, others)
 
 
 def copied(arrays: Arrays) -> Arrays:
-    return jax.tree.map(np.copy, arrays)
+    return mapped(np.copy, arrays)
 
 
 def concatenate(pieces: Sequence[Arrays]) -> Arrays:
-    return jax.tree.map(lambda *values: np.concatenate(values), *pieces)
+    return mapped(lambda *values: np.concatenate(values), *pieces)
 
 
 def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:

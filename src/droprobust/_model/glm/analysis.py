@@ -4,9 +4,8 @@ import numpy as np
 
 from droprobust._blocks.local import GeneBlocks, block_size
 from droprobust._model.analysis import Analysis
-from droprobust._model.glm import compiled
 from droprobust._model.glm.block import Genes, GlmTest
-from droprobust._model.glm.layout import Layout, NodeSums, SampleSums
+from droprobust._model.glm.layout import Layout, NodeSums, SampleSums, padded_length
 from droprobust._model.glm.moments import Summation
 from droprobust._model.glm.nodes import Panels
 from droprobust._model.glm.prior import Prior
@@ -51,7 +50,7 @@ def analyse(
     else:
         size = min(block_size(study.n_cells), route.capacity) if route.compiles else block_size(study.n_cells)
     # Not the route's own cost: this decides which counts are exact.
-    refit_cost = compiled.padded_length((study.n_cells if splits_rows else study.n_rows) + 2) + REFIT_OVERHEAD
+    refit_cost = padded_length((study.n_cells if splits_rows else study.n_rows) + 2) + REFIT_OVERHEAD
     test = GlmTest(
         route=route,
         fallback=fallback,

@@ -1,18 +1,17 @@
 """One mathematics for two array libraries.
 
-Under JAX a function sees one problem, and is compiled. Under NumPy it sees a batch along a
-leading axis, and needs no compiling. Products are taken a problem at a time, so that no result depends on its
-neighbours.
+Under JAX a function sees one problem, and is compiled. Under NumPy it sees a batch along a leading axis, and
+only the iterations are compiled, in ``loops.py``. Products are taken a problem at a time, so that no result
+depends on its neighbours.
 """
 
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any, TypeAlias, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from droprobust._model.arrays import copied, put, take
+from droprobust._model.arrays import mapped
 
 Array: TypeAlias = Any  # NumPy's or JAX's
 Fixed = TypeVar("Fixed")
@@ -22,11 +21,16 @@ MAX_UNROLLED = 4
 
 
 def is_traced(array: Array) -> bool:
-    return isinstance(array, jax.Array)
+    return not isinstance(array, np.ndarray | np.generic | float | int)
 
 
 def library_of(array: Array) -> Any:
-    return jnp if is_traced(array) else np
+    return import_module("jax.numpy") if is_traced(array) else np
+
+
+def plain(*arrays: Array) -> tuple[np.ndarray, ...]:
+    """Give arrays one type and layout, since Numba compiles anew for each."""
+    return tuple(np.require(values, float, ["C", "W"]) for values in arrays)
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -46,6 +50,8 @@ def combination(vector: Array, matrix: Array) -> Array:
 def solve_columns(matrix: Array, right: Array) -> Array:
     """Solve with a positive definite matrix. A problem that cannot be solved gives NaN."""
     if is_traced(matrix):
+        import jax
+
         return jax.scipy.linalg.cho_solve(
             (jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), right
         )
@@ -76,24 +82,18 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def iterate(advance: Callable[[Fixed, Any], Any], fixed: Fixed, state: Any) -> Any:
-    """Advance each problem's state until its field ``done`` is true."""
-    if is_traced(state.done):
-        return jax.lax.while_loop(lambda own: ~own.done, lambda own: advance(fixed, own), state)
-    state = advance(fixed, state)
-    final, active = copied(state), np.arange(len(state.done))
-    while not state.done.all():
-        if state.done.any():
-            active, fixed, state = take((active, fixed, state), np.flatnonzero(~state.done))
-        state = advance(fixed, state)
-        if state.done.any():
-            put(final, active[state.done], take(state, state.done))
-    return final
+    """Advance a traced state until its field ``done`` is true."""
+    import jax
+
+    return jax.lax.while_loop(lambda own: ~own.done, lambda own: advance(fixed, own), state)
 
 
 def only_if(wanted: Array, function: Callable[[], Result], otherwise: Result) -> Result:
     """Return what ``function`` gives where it is wanted, without calling it if it never is."""
     if is_traced(wanted):
+        import jax
+
         return jax.lax.cond(wanted, function, lambda: otherwise)
     if not wanted.any():
         return otherwise
-    return jax.tree.map(lambda found, other: np.where(wanted, found.T, other.T).T, function(), otherwise)
+    return mapped(lambda found, other: np.where(wanted, found.T, other.T).T, function(), otherwise)

@@ -10,8 +10,7 @@ from scipy import sparse
 from droprobust._model.arrays import put, take
 from droprobust._model.drops import Drops
 from droprobust._model.glm import kernels
-from droprobust._model.glm.compiled import Kernel
-from droprobust._model.glm.kernels import Estimate, Problem, Solution
+from droprobust._model.glm.kernels import Estimate, Kernel, Problem, Solution
 from droprobust._model.glm.node_errors import MAX_ERROR
 from droprobust._model.glm.prior import Prior
 from droprobust._model.glm.routes import BySums, ByWeights, WeightedRows

@@ -14,10 +14,8 @@ from droprobust._blocks.machine import free_memory, n_threads
 from droprobust._model.arrays import take
 from droprobust._model.glm import kernels
 from droprobust._model.glm.backend import Array
-from droprobust._model.glm.kernels import Model
-from droprobust._model.glm.layout import Moments, pad
-
-Kernel = Callable[..., Any]
+from droprobust._model.glm.kernels import Kernel, Model
+from droprobust._model.glm.layout import Layout, Moments, NodeSums, SampleSums, pad, padded_length
 
 # Together these halve the compile time and speed up the loops. Which of them exist depends on XLA's version.
 CPU_OPTIONS: dict[str, Any] = {
@@ -33,6 +31,9 @@ VECTORS, VECTORS_PER_COEFFICIENT = 24, 2
 DEVICE_SHARE = 0.25
 
 _lock = threading.Lock()
+
+for kind in Model, Layout, SampleSums, NodeSums:
+    jax.tree_util.register_dataclass(kind)
 
 
 class Tables(NamedTuple):
@@ -53,13 +54,9 @@ class Tables(NamedTuple):
         return by_unit.astype(jnp.float32)
 
 
-def padded_length(length: int) -> int:
-    """Round up, so that studies of similar size share their kernels."""
-    step = max(16, 2 ** (length.bit_length() - 6))
-    return -(-length // step) * step
+def padded_model(model: Model, length: int | None = None) -> Model:
+    length = length or padded_length(len(model.layout.real))
 
-
-def padded_model(model: Model, length: int) -> Model:
     def lengthen(arrays: Any) -> Any:
         return jax.tree.map(lambda values: pad(values, length), arrays)
 
@@ -161,3 +158,8 @@ def _compiled(kernel: Kernel, in_turn: bool) -> Callable[..., Any]:
         return jax.lax.fori_loop(0, n, store, empty)
 
     return jax.jit(solve_all, compiler_options=_cpu_options() if in_turn else None)
+
+
+def on_device(values: np.ndarray) -> Array:
+    with jax.enable_x64(True):
+        return jax.device_put(values)

@@ -3,14 +3,13 @@
 from functools import cached_property
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from droprobust._model.arrays import ranges, take
 from droprobust._model.drops import Drops, members_of
-from droprobust._model.glm.backend import Array, is_traced
+from droprobust._model.glm.backend import Array
 from droprobust._model.glm.special import digamma_rise
 
 COUNTS_AT_ONCE = 16
@@ -62,11 +61,8 @@ class CountTable(NamedTuple):
         return CountTable(entries, length)
 
     def gamma_terms(self, dispersion: Array) -> Array:
-        """Differentiate the log-likelihood's gamma functions in log α."""
-        if not is_traced(dispersion):
-            gene = np.repeat(np.arange(len(dispersion)), self.length)
-            values, times = self.entries[gene, ranges(np.zeros_like(self.length), self.length)].T
-            return np.bincount(gene, times * _gamma_term(values, dispersion[gene]), len(dispersion))
+        """Differentiate the log-likelihood's gamma functions in log α, under JAX."""
+        import jax
 
         def add_piece(piece: Array, total: Array) -> Array:
             values, times = jax.lax.dynamic_slice_in_dim(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from droprobust._model.glm import likelihood
-from droprobust._model.glm.backend import Array, iterate, library_of, solve_columns
+from droprobust._model.glm.backend import Array, is_traced, iterate, library_of, plain, solve_columns
 from droprobust._model.glm.count_table import CountTable
 from droprobust._model.glm.likelihood import Design, Means, Rows
 from droprobust._model.glm.special import log1p
@@ -47,6 +47,11 @@ def maximise_dispersion(design: Design, rows: Rows, mean: Array, average: Array,
 
     The search begins at the smallest dispersion and goes on to that of ``rows``.
     """
+    if not is_traced(average):
+        from droprobust._model.glm.loops import find_dispersions
+
+        own = plain(rows.weights, rows.counts, mean), *plain(rows.dispersion, average, table.entries)
+        return find_dispersions(*plain(design.columns), *own, table.length.astype(np.intp))
     zero = library_of(average).zeros_like(average)
     start = _Search(zero + SMALLEST, zero, zero, zero + SMALLEST, zero + np.inf, zero.astype(int), zero > 0)
     fixed = rows._replace(squares=None, log_sizes=None), mean, average, table

@@ -1,9 +1,9 @@
 """What is asked of one problem, given its moments: estimate its dispersion, refit it, or differentiate it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from droprobust._model.glm import likelihood
@@ -17,8 +17,9 @@ from droprobust._model.glm.slopes import row_gradient
 from droprobust._model.glm.solver import maximise
 from droprobust._model.glm.statistics import STATISTICS, Fit
 
+Kernel = Callable[..., Any]
 
-@jax.tree_util.register_dataclass
+
 @dataclass(frozen=True)
 class Model:
     """All that the genes of one analysis share."""

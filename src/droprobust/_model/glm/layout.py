@@ -8,8 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from droprobust._model.glm.backend import Array, dot, is_traced, library_of
@@ -19,7 +17,6 @@ SizeFunction = Callable[[Array, Array], Array]
 Moments = tuple[Array, ...]
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Layout:
     """Rows that are cells or whole samples. Their moments are the weight and the count."""
@@ -58,6 +55,8 @@ class Layout:
     ) -> tuple[Array, Array]:
         """Turn derivatives in the log sizes into derivatives in the weights and in the log exposures."""
         if self.size_function is not None:
+            import jax
+
             _, backward = jax.vjp(partial(self._log_sizes, log_exposure=None), weights, exposure)
             in_weights, in_exposure = backward(gradient)
             return in_weights, in_exposure * exposure
@@ -68,7 +67,7 @@ class Layout:
 
     def _log_sizes(self, weights: Array, exposure: Array, log_exposure: Array) -> Array:
         if self.size_function is not None:
-            function, n_rows = self.size_function
+            jnp, (function, n_rows) = library_of(weights), self.size_function
             sizes = jnp.where(weights[:n_rows] > 0, function(weights[:n_rows], exposure[:n_rows]), 1.0)
             return jnp.pad(jnp.log(sizes), (0, len(self.real) - n_rows))
         if not self.normed:
@@ -76,7 +75,6 @@ class Layout:
         return log_exposure - self.real * (dot(weights, log_exposure) / dot(weights, self.real))[..., None]
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SampleSums(Layout):
     """Rows that are samples, some of whose cells are dropped. Moments are the exposure and the count."""
@@ -104,7 +102,6 @@ class SampleSums(Layout):
         return weights, exposure, xp.log(exposure + (1 - weights)), counts
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class NodeSums(Layout):
     """Rows that are interpolation nodes. Their moments are sums of w, w·y and w·y², and may be negative."""
@@ -136,3 +133,9 @@ def pad(values: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
     padded = np.full((*values.shape[:-1], length), fill, values.dtype)
     padded[..., : values.shape[-1]] = values
     return padded
+
+
+def padded_length(length: int) -> int:
+    """Round up, so that studies of similar size share their kernels."""
+    step = max(16, 2 ** (length.bit_length() - 6))
+    return -(-length // step) * step

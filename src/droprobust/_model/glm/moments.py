@@ -1,4 +1,4 @@
-"""BlockMoments over cells, from which dropped units are subtracted, and the derivative of that.
+"""Sums over cells, from which dropped units are subtracted, and the derivative of that.
 
 Moment m of a row is Σ w·yᵐ·basis over its panel's cells; for samples, the exposure takes the place of y⁰.
 Arrays of moments are problems × moments × panels × rows of a panel.
@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from droprobust._model.arrays import ranges
 from droprobust._model.drops import Drops
+from droprobust._model.glm.backend import plain
 from droprobust._model.glm.nodes import Panels
 
 # A panel that keeps less than this share of a sum keeps only rounding.
@@ -39,35 +39,39 @@ class Summation:
         return 1 if self.unit_of_cell is None else int(self.unit_of_cell.max()) + 1
 
     @cached_property
-    def _panel_of_kind(self) -> np.ndarray:
-        return np.repeat(np.arange(self.shape[1], dtype=np.int32), np.diff(self.panels.edges))
+    def lookup(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each cell's kind, each kind's panel, and the basis."""
+        kind_of_cell, edges, basis = self.panels
+        panel_of_kind = np.repeat(np.arange(self.shape[1], dtype=np.int32), np.diff(edges))
+        return kind_of_cell.astype(np.int32), panel_of_kind, np.ascontiguousarray(basis)
 
     @cached_property
     def of_weights(self) -> np.ndarray:
         """Moment 0 of each group, with nothing dropped."""
         cells = np.arange(len(self.panels.kind_of_cell))
         group = np.zeros_like(cells) if self.unit_of_cell is None else self.unit_of_cell
-        return self.add_up(group, cells, [self.weights(cells)], self.n_groups)[0]
+        sums = np.zeros((self.n_groups, 1, *self.shape[1:]))
+        self.add(sums, group, cells, None)
+        return sums[:, 0]
 
     def weights(self, cells: np.ndarray) -> np.ndarray:
         return np.ones(len(cells)) if self.exposure is None else self.exposure[cells]
 
-    def powers(self, counts: np.ndarray) -> list[np.ndarray]:
-        return [counts, counts * counts] if self.exposure is None else [counts]
+    def add(
+        self,
+        moments: np.ndarray,
+        owner: np.ndarray,
+        cells: np.ndarray,
+        counts: np.ndarray | None,
+        factor: np.ndarray | None = None,
+    ) -> None:
+        """Add cells' counts to their owners' moments, or with None their weights. A factor is an owner's."""
+        from droprobust._model.glm.sum_loops import add_cells
 
-    def add_up(
-        self, owner: np.ndarray, cells: np.ndarray, terms: list[np.ndarray], n_owners: int
-    ) -> list[np.ndarray]:
-        """Sum each term times its cell's basis: owners × panels × rows of a panel."""
-        _, n_panels, _ = self.shape
-        basis, kind = self.panels.basis, self.panels.kind_of_cell.take(cells)
-        slot = owner.astype(np.int32, copy=False) * np.int32(n_panels) + self._panel_of_kind.take(kind)
-        summing = sparse.coo_array((terms[0], (slot, kind)), (n_owners * n_panels, len(basis)))
-        sums = []
-        for term in terms:
-            summing.data = term
-            sums.append(np.reshape(summing @ basis, (n_owners, *self.shape[1:])))
-        return sums
+        terms, which = (self.weights(cells), (0, 1)) if counts is None else (counts, (1, self.shape[0] - 1))
+        places = (np.require(own, np.int32, ["C", "W"]) for own in (owner, cells))
+        factor = np.ones(len(moments)) if factor is None else factor.astype(float)
+        add_cells(moments, *places, *plain(terms), *self.lookup, *which, factor)
 
     def open(self, counts: sparse.csr_array) -> "BlockMoments":
         return CellSums(self, counts) if self.unit_of_cell is None else UnitSums(self, counts)
@@ -82,10 +86,9 @@ class BlockMoments(ABC):
         owner = np.repeat(np.arange(n_genes, dtype=np.int32) * np.int32(n_groups), np.diff(counts.indptr))
         if summation.unit_of_cell is not None:
             owner += summation.unit_of_cell[counts.indices]
-        sums = summation.add_up(owner, counts.indices, summation.powers(counts.data), n_genes * n_groups)
-        self.by_group = np.stack([np.tile(summation.of_weights, (n_genes, 1, 1)), *sums], axis=1).reshape(
-            n_genes, n_groups, *summation.shape
-        )
+        self.by_group = np.zeros((n_genes, n_groups, *summation.shape))
+        self.by_group[:, :, 0] = summation.of_weights
+        summation.add(self.by_group.reshape(-1, *summation.shape), owner, counts.indices, counts.data)
         self.whole = self.by_group[:, 0] if n_groups == 1 else self.by_group.sum(axis=1)
         self._totals = np.einsum("gmpn->gmp", self.whole)
 
@@ -121,46 +124,29 @@ class CellSums(BlockMoments):
     def _subtract(self, moments: np.ndarray, gene: np.ndarray, drops: Drops) -> None:
         # Problems that go without the same cells lose the same weights, and most dropped counts are 0.
         summation, (lists, list_of_problem) = self.summation, drops.distinct()
-        owner, cells = lists.pairs()
-        [weights] = summation.add_up(
-            owner, cells, [lists.shares[owner] * summation.weights(cells)], len(lists)
-        )
-        moments[:, 0] -= weights[list_of_problem]
-
+        weights = np.zeros((len(lists), 1, *moments.shape[2:]))
+        summation.add(weights, *lists.pairs(), None, lists.shares)
+        moments[:, 0] -= weights[list_of_problem, 0]
         problem, cells = drops.pairs()
         counts = self._dense.take(np.repeat(gene.astype(np.intp) * self.counts.shape[1], drops.sizes) + cells)
-        seen = np.flatnonzero(counts)
-        problem, cells = problem[seen], cells[seen]
-        terms = [drops.shares[problem] * term for term in summation.powers(counts[seen].astype(float))]
-        for moment, dropped in enumerate(summation.add_up(problem, cells, terms, len(gene)), 1):
-            moments[:, moment] -= dropped
+        summation.add(moments, problem, cells, counts, -drops.shares)
 
     def pull_back(self, gene: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """Evaluate A(s) + y·B(s) + y²·C(s), which for most cells is the first term alone."""
-        (kind_of_cell, edges, basis), exposure, counts = (
-            self.summation.panels,
-            self.summation.exposure,
-            self.counts,
-        )
-        by_kind = np.empty((*gradient.shape[:2], len(basis)))
-        stacked, flat = gradient.reshape(-1, *gradient.shape[2:]), by_kind.reshape(-1, len(basis))
-        for panel, kinds in enumerate(map(slice, edges[:-1], edges[1:])):
-            np.matmul(stacked[:, panel], basis[kinds].T, out=flat[:, kinds])
-        influence = by_kind[:, 0].astype(np.float32).take(kind_of_cell, axis=1)
+        from droprobust._model.glm.sum_loops import pull_back
 
-        lengths = np.diff(counts.indptr)[gene]
-        entries = ranges(counts.indptr[gene], lengths)
-        cells, count = counts.indices.take(entries), counts.data.take(entries)
-        problem = np.repeat(np.arange(len(gene)), lengths)
-        at, terms = problem * (gradient.shape[1] * len(basis)) + kind_of_cell.take(cells), by_kind.ravel()
-        constant, linear = terms.take(at), terms[len(basis) :].take(at)
-        if exposure is None:
-            linear += count * terms[2 * len(basis) :].take(at)
-        else:
-            influence *= exposure.astype(np.float32)
-            constant *= exposure.take(cells)
-        influence.put(problem * len(kind_of_cell) + cells, constant + count * linear)
-        return influence
+        summation, counts, (_, edges, basis) = self.summation, self.counts, self.summation.panels
+        of_weights = np.empty((len(gene), len(basis)))
+        for panel, kinds in enumerate(map(slice, edges[:-1], edges[1:])):
+            np.matmul(gradient[:, 0, panel], basis[kinds].T, out=of_weights[:, kinds])
+        entries = (
+            *plain(counts.data),
+            np.require(counts.indices, np.int32, ["C", "W"]),
+            counts.indptr.astype(np.intp),
+        )
+        weights = summation.weights(np.arange(counts.shape[1])).astype(float)
+        return pull_back(
+            *plain(gradient), gene.astype(np.intp), entries, weights, *summation.lookup, of_weights
+        )
 
 
 class UnitSums(BlockMoments):

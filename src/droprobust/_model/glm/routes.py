@@ -3,20 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import sparse
 
 from droprobust._blocks.local import block_size
 from droprobust._model.arrays import concatenate, spans, take
 from droprobust._model.drops import Drops, members_of
-from droprobust._model.glm import compiled, kernels
-from droprobust._model.glm.compiled import Kernel, Tables
+from droprobust._model.glm import kernels
 from droprobust._model.glm.count_table import CountTable, RowCounts
-from droprobust._model.glm.kernels import Model
-from droprobust._model.glm.layout import Moments, pad
+from droprobust._model.glm.kernels import Kernel, Model
+from droprobust._model.glm.layout import Moments, pad, padded_length
 from droprobust._model.glm.moments import Summation
 
 # NumPy takes so many rows at once: enough to hide its overhead, and few enough to stay in cache.
@@ -42,7 +41,7 @@ class ByWeights:
 
     @cached_property
     def padded(self) -> Model:
-        return compiled.padded_model(self.model, compiled.padded_length(self.n_rows))
+        return _jax().padded_model(self.model)
 
     @property
     def capacity(self) -> int:
@@ -100,11 +99,11 @@ class WeightedRows:
 
     def _compiled(self, kernel: Kernel, gene: np.ndarray, without: Drops, arguments: tuple[Any, ...]) -> Any:
         """Cut the problems so that each call has at most ``capacity`` genes and as many sets of units."""
-        route, model = self.route, self.route.padded
+        route, model, compiled = self.route, self.route.padded, _jax()
         length, capacity = len(model.layout.real), route.capacity
         size = min(compiled.batch_size(model), compiled.MAX_BATCH if kernel is kernels.refit else capacity)
         unit_of_row = None if route.unit_of_row is None else pad(route.unit_of_row, length)
-        n_weights = length if unit_of_row is None else compiled.padded_length(route.n_units)
+        n_weights = length if unit_of_row is None else padded_length(route.n_units)
         # Within a page of genes, problems keep their order, and so shared sets stay together.
         genes, place = (
             np.unique(gene, return_inverse=True) if len(self) > capacity else (np.arange(len(self)), gene)
@@ -118,7 +117,9 @@ class WeightedRows:
                 weights = _weights(sets[first : first + capacity], n_weights, bool, capacity)
                 tasks = (place[own[span]] % capacity, subset[span] - first), *take(arguments, own[span])
                 results.append(
-                    compiled.run(kernel, model, Tables(counts, weights, unit_of_row), _widened(tasks), size)
+                    compiled.run(
+                        kernel, model, compiled.Tables(counts, weights, unit_of_row), _widened(tasks), size
+                    )
                 )
         return take(concatenate(results), _inverse(order))
 
@@ -127,8 +128,7 @@ class WeightedRows:
         if held is None or not np.array_equal(held[0], genes):
             counts = self.counts[genes]
             counts.resize(self.route.capacity, length)
-            with jax.enable_x64(True):
-                held = self._held = genes, jax.device_put(counts.toarray())
+            held = self._held = genes, _jax().on_device(counts.toarray())
         return held[1]
 
     def __len__(self) -> int:
@@ -144,7 +144,7 @@ class BySums:
 
     @cached_property
     def padded(self) -> Model:
-        return compiled.padded_model(self.model, compiled.padded_length(len(self.model.layout.real)))
+        return _jax().padded_model(self.model)
 
     def open(self, counts: sparse.csr_array) -> "SummedRows":
         return SummedRows(self, counts)
@@ -194,11 +194,16 @@ class SummedRows:
 
     def _compiled(self, kernel: Kernel, by_row: np.ndarray, arguments: tuple[Any, ...]) -> Any:
         """Go through JAX, which a user's size function is written in."""
-        model = self.route.padded
+        model, compiled = self.route.padded, _jax()
         length, size = len(model.layout.real), compiled.batch_size(model)
         tasks = _widened((tuple(pad(by_row, length)), *arguments))
         pieces = spans(np.ones(by_row.shape[1], int), size)
         return concatenate([compiled.run(kernel, model, None, take(tasks, own), size) for own in pieces])
+
+
+def _jax() -> Any:
+    """Import the compiled route only where it is taken, since JAX takes a second to load."""
+    return import_module("droprobust._model.glm.compiled")
 
 
 def _eager(kernel: Kernel, model: Model, moments: Moments, arguments: tuple[Any, ...]) -> Any:

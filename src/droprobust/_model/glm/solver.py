@@ -3,13 +3,17 @@
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from droprobust._model.glm import likelihood
 from droprobust._model.glm.backend import (
     Array,
     combination,
     dot,
+    is_traced,
     iterate,
     library_of,
+    plain,
     solve,
     solve_columns,
     times,
@@ -55,6 +59,16 @@ def maximise(
     xp = library_of(start)
     if restricted:
         start = _without_effect(design, start, design.contrast)
+    if not is_traced(start):
+        from droprobust._model.glm.loops import climb
+
+        beta, log_floor = (
+            np.array(start, order="C"),
+            -np.inf if design.log_floor is None else design.log_floor,
+        )
+        shared = *plain(design.columns, design.contrast), float(log_floor)
+        own = plain(rows.weights, rows.counts, rows.log_sizes), *plain(rows.dispersion, beta, tolerance)
+        return beta, climb(*shared, *own, restricted)
     never = xp.zeros(start.shape[:-1], bool)
     advance = partial(_advance, design, restricted=restricted)
     final = iterate(

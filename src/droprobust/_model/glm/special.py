@@ -1,7 +1,5 @@
 """Special functions in plain arithmetic, which XLA vectorises on a CPU where it does not its own."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from droprobust._model.glm.backend import Array, is_traced
@@ -14,6 +12,9 @@ def log1p(x: Array) -> Array:
 
 def _log1p_series(x: Array) -> Array:
     """Exact to rounding: split off a power of 2, and sum artanh's series."""
+    import jax
+    import jax.numpy as jnp
+
     exponent = jax.lax.bitcast_convert_type((1 + x) * np.sqrt(2), jnp.int64) >> 52
     power = jax.lax.bitcast_convert_type(exponent << 52, jnp.float64)
     ratio = (x + (1 - power)) / (x + (1 + power))

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import jax
 import numpy as np
 
 from droprobust._model.glm.basis import Basis, find_basis
@@ -148,5 +147,7 @@ def two_groups(in_group: np.ndarray, exposure: np.ndarray) -> Study:
 
 
 def call_size_function(function: SizeFunction, weights: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    import jax
+
     with jax.enable_x64(True):
         return np.asarray(jax.jit(function)(weights, totals), float)
