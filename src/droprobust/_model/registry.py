@@ -1,10 +1,14 @@
 """Every test, by the name that users give it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from droprobust._model.fitted import FittedTest
 from droprobust._model.glm import fitted as glm
+from droprobust._model.regression import fitted as regression
+from droprobust._model.regression.detection import Detection
+from droprobust._model.regression.linear import Linear
 from droprobust._model.setup import Estimates, Saved, Setup
 from droprobust._model.values import fitted as values
 
@@ -14,8 +18,12 @@ class Family(NamedTuple):
 
     estimate: Callable[[Setup], Estimates]
     restore: Callable[[Saved], FittedTest]
-    takes_counts: bool  # or else normalised, logged values
-    takes_design: bool  # covariates, formulas and pseudobulk
+    takes_counts: bool
+    takes_logs: bool  # normalised, logged values
+    takes_design: bool  # covariates and formulas
+    refuses: tuple[str, ...] = ()  # the arguments of `de_fit` that could have no effect on it
+    model: str = ""  # as a methods paragraph names it, with a place for what is modelled
+    measure: str = "fold change"  # what its effect is the log₂ of
 
 
 class NamedTest(NamedTuple):
@@ -25,8 +33,44 @@ class NamedTest(NamedTuple):
     description: str  # as a methods paragraph names it
 
 
-COUNT_MODEL = Family(glm.estimate, glm.restore, takes_counts=True, takes_design=True)
-ON_VALUES = Family(values.estimate, values.restore, takes_counts=False, takes_design=False)
+OF_DESIGN = ("covariates", "design", "contrast", "at", "pseudobulk", "bulk")
+OF_COUNTS = ("size_factors", "dispersion", "pseudocount", "lfc_null", "allow_fractional")
+
+COUNT_MODEL = Family(
+    glm.estimate,
+    glm.restore,
+    takes_counts=True,
+    takes_logs=False,
+    takes_design=True,
+    model="a negative binomial model of {}",
+)
+ON_VALUES = Family(
+    values.estimate,
+    values.restore,
+    takes_counts=False,
+    takes_logs=True,
+    takes_design=False,
+    refuses=(*OF_DESIGN, *OF_COUNTS),
+)
+LINEAR = Family(
+    partial(regression.estimate, Linear),
+    partial(regression.restore, Linear),
+    takes_counts=True,
+    takes_logs=True,
+    takes_design=True,
+    refuses=("dispersion", "pseudocount"),
+    model="a linear model of {}",
+)
+DETECTION = Family(
+    partial(regression.estimate, Detection),
+    partial(regression.restore, Detection),
+    takes_counts=True,
+    takes_logs=True,
+    takes_design=True,
+    refuses=("pseudobulk", "bulk", "size_factors", "dispersion", "lfc_null"),
+    model="a logistic model of whether a gene is detected in a cell",
+    measure="odds ratio",
+)
 
 TESTS = {
     "wald_sandwich": NamedTest(COUNT_MODEL, "a Wald test with Huber-White standard errors"),
@@ -39,6 +83,8 @@ TESTS = {
     "wilcoxon": NamedTest(ON_VALUES, "the Wilcoxon rank-sum test"),
     "t-test": NamedTest(ON_VALUES, "Welch's t-test"),
     "t-test_overestim_var": NamedTest(ON_VALUES, "scanpy's t-test with overestimated variance"),
+    "linear": NamedTest(LINEAR, "a moderated t-test"),
+    "detection": NamedTest(DETECTION, "a likelihood-ratio test"),
 }
 
 

@@ -22,6 +22,7 @@ class Setup(NamedTuple):
     in_group: np.ndarray  # a flag a cell
     study: Study | None = None  # for a test with a design
     dispersion: np.ndarray | None = None  # where the user gave it
+    depth: np.ndarray | None = None  # each cell's size, in counts; 1 where the values are logged
 
 
 class Estimates(NamedTuple):

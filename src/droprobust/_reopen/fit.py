@@ -23,7 +23,7 @@ def reopen(stored: Stored, genes: np.ndarray | None = None) -> FittedTest:
     kept = None if genes is None else np.isin(np.arange(len(stored.de)), stored.tested[genes])
     read = source.scan(stored.cells, kept)
     stored.require(read.digest == stored.record["fingerprint"]["counts"], what)
-    has_counts = family.takes_counts and genes is None
+    has_counts = "log_base" not in stored.params and genes is None
     saved = Saved(
         params=stored.params,
         fields=stored.record["model"],

@@ -43,7 +43,7 @@ def rerun(stored: Stored, keep: np.ndarray, *, reestimate: bool) -> pd.DataFrame
 def _request_again(stored: Stored, keep: np.ndarray) -> Request:
     params, model, n_obs = stored.params, stored.record["model"], stored.adata.n_obs
     study, names = study_of(params, model), list(model["coefficient_names"])
-    same = "groupby", "group", "test", "fdr", "pseudocount", "lfc_null", "allow_fractional", "bulk"
+    same = "groupby", "group", "test", "fdr", "pseudocount", "lfc_null", "allow_fractional"
     arguments: dict[str, Any] = {
         **{name: params[name] for name in same},
         **{name: params.get(name) for name in ("pseudobulk", "covariates")},
@@ -52,6 +52,7 @@ def _request_again(stored: Stored, keep: np.ndarray) -> Request:
         "mask_obs": np.isin(np.arange(n_obs), stored.cells[keep]),
         "mask_var": (stored.de["status"] != "masked").to_numpy(),
         "min_cells": 0,
+        "bulk": None if "pseudobulk" in params else bool(params["bulk"]),
         "size_factors": study.size_function or params["size_factors"],
     }
     if "given_sizes" in model:

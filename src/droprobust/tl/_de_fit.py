@@ -36,10 +36,11 @@ def de_fit(
     use_raw: bool = False,
     at: Mapping[str, object] | None = None,
     tie_correct: bool = False,
+    bulk: bool | None = None,
     key_added: str = "dr",
     copy: bool = False,
 ) -> AnnData | None:
-    """Test every gene between two groups, with a negative binomial GLM or one of scanpy's tests.
+    """Test every gene between two groups, by a negative binomial GLM, a regression or scanpy's tests.
 
     In the GLM a count has mean μ = size · exp(xᵀβ) and variance μ + αμ². A new fit clears all earlier results
     under its key.
@@ -47,8 +48,8 @@ def de_fit(
     Parameters
     ----------
     adata
-        Cells × genes, of raw counts or for scanpy's tests of normalised, logged values: in memory, backed, or
-        a Dask array.
+        Cells × genes: in memory, backed, or a Dask array. The GLM takes raw counts, scanpy's tests take
+        normalised, logged values, and ``"linear"`` and ``"detection"`` take either.
     groupby
         The ``obs`` column that holds the groups.
     group
@@ -64,9 +65,9 @@ def de_fit(
         Weights of coefficients, by name. By default the effect is the difference between the groups.
     pseudobulk
         An ``obs`` column. Cells are summed for each combination of it and the group, and the sums
-        are fitted. The AnnData keeps its shape.
+        are fitted; logged values are averaged. The AnnData keeps its shape.
     layer
-        The layer that holds the counts, if not ``X``.
+        The layer that holds the values, if not ``X``.
     mask_obs, mask_var
         The cells and genes to use, as a boolean array or the name of a boolean column. ``mask_var`` also
         takes a list of gene names.
@@ -83,16 +84,18 @@ def de_fit(
         quasi-likelihood test it takes the place of the trend.
     pseudocount
         The count of one made-up cell in each group, which keeps effects finite. In pseudobulk it is
-        spread over each group's samples. With 0 there is none.
+        spread over each group's samples. With 0 there is none. For ``"detection"``, twice this many
+        cells with the gene, and as many without it, are spread over all cells.
     test
         ``"wald_sandwich"`` (the default for cells), ``"wald_fisher"``, ``"wald_expected"``, ``"lr"``,
-        ``"score"``, ``"ql_wald"`` or ``"ql_f"`` (the default for samples). Or scanpy's ``"wilcoxon"``,
-        ``"t-test"`` or ``"t-test_overestim_var"``, which refuse the arguments that describe a model of
-        counts.
+        ``"score"``, ``"ql_wald"`` or ``"ql_f"`` (the default for samples) in the GLM. Or ``"linear"``, a
+        linear model of the logged values with a moderated t. Or ``"detection"``, a logistic model of whether
+        a gene is seen, whose ``log2fc`` is a log2 odds ratio. Or scanpy's ``"wilcoxon"``, ``"t-test"`` or
+        ``"t-test_overestim_var"``. A test refuses the arguments that could have no effect on it.
     fdr
         The Benjamini-Hochberg level at which a gene is significant.
     lfc_null
-        Test whether the size of the log2 fold change exceeds this. Wald tests only.
+        Test whether the size of the log2 fold change exceeds this. Wald tests and ``"linear"`` only.
     allow_fractional
         Accept counts that are not whole, as from ambient-RNA correction or a transcript quantifier.
     use_raw
@@ -102,6 +105,10 @@ def de_fit(
         ``{"genotype": "KO"}``. By default the commonest level, or the median.
     tie_correct
         For ``"wilcoxon"``, correct the variance for tied values, as in scanpy.
+    bulk
+        Whether the observations are whole samples, and not cells. By default they are taken for samples,
+        with a warning, if there are at most 60 with a median total of 50,000 or more, or if ``obs`` shows
+        that they are sums. Pass False for a few deeply sequenced cells.
     key_added
         The name of this analysis.
     copy
@@ -142,6 +149,7 @@ def de_fit(
         use_raw=use_raw,
         at=at,
         tie_correct=tie_correct,
+        bulk=bulk,
     )
     with step(adata, copy=copy) as data:
         check_new_key(adata, key_added)

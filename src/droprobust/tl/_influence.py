@@ -23,7 +23,7 @@ def influence(
     """Differentiate each gene's ``log2fc`` and ``stat`` in each cell's weight.
 
     Dropping a cell moves a value by about minus its entry. The derivative includes the cell's effect on
-    the size factors, with dispersions held. No other step needs these matrices.
+    the size factors, with dispersions, or the linear model's prior, held. No other step needs these matrices.
 
     Parameters
     ----------

@@ -27,8 +27,9 @@ def refit(
     genes
         The rows to return. All tested genes are refitted regardless, since ``padj`` depends on them.
     reestimate
-        Also estimate dispersions and place the pseudocells anew, as a fresh :func:`de_fit` of the remaining
-        cells and the same genes would. Otherwise they are held, as in verification. A formula is never
+        Also estimate the dispersions, or the linear model's prior, and place the pseudocells anew, as a fresh
+        :func:`de_fit` of the remaining cells and the same genes would. Otherwise they are held, as in
+        verification. A formula is never
         evaluated again: its columns, pseudocells and contrast are kept. scanpy's tests have nothing to
         estimate anew, and PyDESeq2's dispersions are always held.
     key

@@ -48,6 +48,15 @@ class Sizes(NamedTuple):
     given: np.ndarray | None = None
     function_name: str | None = None
 
+    def in_counts(self, totals: np.ndarray) -> np.ndarray:
+        """Put the exposures on the scale of the cells' totals, unless totals are what was given."""
+        given = self.given
+        if given is not None and (given >= 0.999 * totals).all():
+            ratio = given / self.exposure
+            if np.ptp(ratio) < 1e-9 * ratio.max():
+                return given
+        return self.exposure * (totals.sum() / self.exposure.sum())
+
 
 def named_rule(obs: pd.DataFrame, value: Any) -> str | None:
     """Return the rule that ``size_factors`` names. A column hides a rule of its name, but for the default."""

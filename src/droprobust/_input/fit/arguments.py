@@ -1,6 +1,6 @@
 """The arguments of a fit, and the checks that need no data."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from droprobust._input.design.formula import formula_variables
 from droprobust._input.design.held import HeldDesign
 from droprobust._messages import InputError, examples, unknown
 from droprobust._model.glm.statistics import STATISTICS
-from droprobust._model.registry import TESTS
+from droprobust._model.registry import TESTS, family_of
 
 
 class _Default(int):
@@ -58,6 +58,13 @@ def plain_parameters(request: Request) -> dict[str, Any]:
         parameters.choice("test", request.test, TESTS)
     if parameters.flag("tie_correct", request.tie_correct) and request.test != "wilcoxon":
         raise InputError("`tie_correct` applies only to `test='wilcoxon'`. Leave it out.")
+    if request.bulk is not None:
+        parameters.flag("bulk", request.bulk)
+    refuse_arguments(request, family_of(request.test).refuses, f"`test={request.test!r}`")
+    if request.bulk is not None and request.pseudobulk is not None:
+        raise InputError(
+            "Pass `bulk` or `pseudobulk`, not both: the sums of `pseudobulk` are always samples."
+        )
     return {
         "groupby": request.groupby,
         "design": request.design,
@@ -70,6 +77,22 @@ def plain_parameters(request: Request) -> dict[str, Any]:
         "lfc_null": parameters.number("lfc_null", request.lfc_null),
         "allow_fractional": parameters.flag("allow_fractional", request.allow_fractional),
     }
+
+
+def refuse_arguments(request: Request, names: Iterable[str], what: str) -> None:
+    """Refuse any of some arguments that was given."""
+    usual = Request(request.groupby)
+    for name in names:
+        given, default = getattr(request, name), getattr(usual, name)
+        # Saying that there are no covariates, or that cells are cells, asks for nothing.
+        is_empty = (name == "covariates" and (given is None or not len(given))) or (
+            name == "bulk" and not given
+        )
+        if not is_empty and given is not default and not (np.isscalar(given) and given == default):
+            raise InputError(
+                f"`{name}` cannot apply to {what}. Leave it out, or choose a test on raw counts, such as "
+                f"{'ql_wald' if name == 'lfc_null' else 'ql_f'!r}."
+            )
 
 
 def variable_names(request: Request, columns: Collection[str]) -> list[str]:
@@ -103,7 +126,16 @@ def chosen_values(request: Request, names: list[str]) -> Mapping[str, Any]:
 
 def choose_test(request: Request, noun: str) -> str:
     test = request.test or ("wald_sandwich" if noun == "cells" else "ql_f")
-    if request.lfc_null and STATISTICS[test].comparison is not None:
+    if test not in STATISTICS:
+        if callable(request.size_factors):
+            raise InputError(
+                f"`test={test!r}` takes no function as `size_factors`. Pass the sizes themselves."
+            )
+        if not request.pseudocount:
+            raise InputError(
+                f"`test={test!r}` needs a `pseudocount` above 0, which keeps its effects finite."
+            )
+    elif request.lfc_null and STATISTICS[test].comparison is not None:
         wald = (name for name, candidate in STATISTICS.items() if candidate.comparison is None)
         raise InputError(
             f"The test {test!r} has no form for `lfc_null`. Choose a Wald test: {examples(wald)}."

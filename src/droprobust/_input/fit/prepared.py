@@ -28,6 +28,7 @@ class Prepared:
     # Only a test with a design has these.
     study: Study | None = None
     dispersion: np.ndarray | None = None
+    depth: np.ndarray | None = None
     given_sizes: np.ndarray | None = None
     coefficients: list[str] = field(default_factory=list)
     at: dict[str, Any] = field(default_factory=dict)  # the values of the variables that the effect depends on
@@ -41,4 +42,5 @@ class Prepared:
             in_group=self.in_group,
             study=self.study,
             dispersion=self.dispersion,
+            depth=self.depth,
         )

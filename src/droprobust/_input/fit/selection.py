@@ -1,15 +1,19 @@
 """Which cells and genes take part in a fit."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
 from droprobust._input.columns import mask
+from droprobust._input.counts.logged import LARGEST_LOG, LOG_BASES, have_one_total, unlogged
 from droprobust._input.counts.raw import read_counts
-from droprobust._input.counts.scan import Counts
+from droprobust._input.counts.scan import Counts, is_numeric_matrix
 from droprobust._input.data import Source
-from droprobust._input.fit.arguments import Request
+from droprobust._input.fit.arguments import Request, refuse_arguments
 from droprobust._input.fit.comparison import Comparison, compare
-from droprobust._messages import InputError, warn
+from droprobust._messages import InputError, sentence, warn
+from droprobust._model.registry import family_of
 
 NOTHING_TO_FIT = "There are no cells or no genes to fit. Check `mask_obs`, and any filter before it."
 
@@ -48,6 +52,60 @@ def read_cells(
         del counts  # or both copies would be held at once
         counts = source.scan(cells, genes, in_group)
     return cells, comparison._replace(in_group=in_group), counts
+
+
+def read_values(source: Source, cells: np.ndarray) -> Counts:
+    """Read values that need not be counts."""
+    if not len(source.var_names):
+        raise InputError(NOTHING_TO_FIT)
+    if not is_numeric_matrix(source.matrix):
+        raise InputError(
+            f"{sentence(source.name)} holds no numbers. Name the `layer` of normalised, logged values."
+        )
+    values = source.scan(cells)
+    if "missing" in values.faults:
+        raise InputError(
+            f"{sentence(source.name)} holds NaN or infinite values. Fill them in, or name another `layer`."
+        )
+    return values
+
+
+def log_base(source: Source) -> float:
+    base = source.adata.uns.get("log1p", {}).get("base")
+    return math.e if base is None else float(base)
+
+
+def evident_base(source: Source) -> float | None:
+    """Find the base of the logs as that under which all cells have one total, or from scanpy's mark."""
+    some = source.first_cells
+    if some.min() >= 0 and some.max() <= LARGEST_LOG:
+        for base in LOG_BASES:
+            if have_one_total(unlogged(some, base)):
+                return float(base)
+    return log_base(source) if "log1p" in source.adata.uns else None
+
+
+def read_logs(source: Source, cells: np.ndarray, request: Request) -> Counts | None:
+    """Read the values of a test that takes counts or logs. None if they are counts."""
+    if request.allow_fractional or not is_numeric_matrix(source.matrix):
+        return None
+    values = read_values(source, cells)
+    if not values.faults:
+        return None
+    problem = ""
+    # A bulk sample's logs may be negative, and a cell's are so only once they have been scaled.
+    if "negative" in values.faults and "bulk" in family_of(request.test).refuses:
+        problem = "holds negative values, so it looks scaled, and no longer shows where a gene was seen"
+    elif "negative" not in values.faults and source.first_cells.max() > LARGEST_LOG:
+        problem = "holds values that are neither whole nor small enough to be logs"
+    if problem:
+        raise InputError(
+            f"{sentence(source.name)} {problem}. `test={request.test!r}` takes raw counts or normalised, "
+            "logged values: choose them with `layer` or `use_raw`. For fractional counts, pass "
+            "`allow_fractional=True`."
+        )
+    refuse_arguments(request, ["size_factors"], f"{source.name}, whose values are normalised already")
+    return values
 
 
 def gene_status(counts: Counts, wanted: np.ndarray, min_cells: int, *, by_total: bool) -> np.ndarray:

@@ -1,11 +1,14 @@
 """Check a request for a test with a design, and turn it into arrays."""
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from droprobust._input.columns import gene_mask, typed_columns
 from droprobust._input.counts.scan import Counts
-from droprobust._input.data import Data
+from droprobust._input.data import Data, Source
 from droprobust._input.design import samples, sizes
 from droprobust._input.design.checks import doubt_design
 from droprobust._input.design.held import HeldDesign, describe_contrast
@@ -20,9 +23,17 @@ from droprobust._input.fit.arguments import (
 )
 from droprobust._input.fit.comparison import Comparison
 from droprobust._input.fit.prepared import Prepared
-from droprobust._input.fit.selection import choose_cells, gene_status, read_cells, require_replicates
-from droprobust._messages import warn
+from droprobust._input.fit.selection import (
+    choose_cells,
+    evident_base,
+    gene_status,
+    read_cells,
+    read_logs,
+    require_replicates,
+)
+from droprobust._messages import sentence, warn
 from droprobust._model.glm.study import Study
+from droprobust._model.registry import family_of
 
 
 def prepare_with_design(data: Data, request: Request) -> Prepared:
@@ -34,12 +45,17 @@ def prepare_with_design(data: Data, request: Request) -> Prepared:
     watched = [*names, *[request.size_factors] * (isinstance(request.size_factors, str) and rule is None)]
     typed_columns(obs, [*labelling, *watched])  # refuses a wrong column before the counts are read
     at, genes = chosen_values(request, names), gene_mask(source.var, request.mask_var)
-    cells, comparison, counts = read_cells(
-        source,
-        *choose_cells(obs, request),
-        genes if rule == "tested_sum" else None,
-        allow_fractional=request.allow_fractional,
-    )
+    family, (cells, comparison) = family_of(request.test), choose_cells(obs, request)
+    counts = read_logs(source, cells, request) if family.takes_logs else None
+    are_logs = counts is not None
+    if counts is None:
+        summed = genes if rule == "tested_sum" else None
+        cells, comparison, counts = read_cells(
+            source, cells, comparison, summed, allow_fractional=request.allow_fractional
+        )
+    else:
+        params["log_base"] = evident_base(source) or math.e
+        counts = counts._replace(totals=np.ones(len(cells)))  # so that a sample's value is its cells' mean
     fitted = obs.iloc[cells]
 
     variables, sample_of_cell = _rows(request, fitted, names, comparison, counts)
@@ -99,9 +115,10 @@ def prepare_with_design(data: Data, request: Request) -> Prepared:
     )
     if request.contrast is not None and study.orientation <= 0:
         params["effect"] = describe_contrast(design.names, design.contrast, obs)
-    status = gene_status(
-        counts, genes, params["min_cells"], by_total=len(cells) == study.n_rows and noun == "samples"
-    )
+    are_samples = len(cells) == study.n_rows and noun == "samples"
+    # Logs of samples tell neither cells nor counts, so a gene need only be seen.
+    least = 0 if are_logs and are_samples else params["min_cells"]
+    status = gene_status(counts, genes, least, by_total=are_samples and not are_logs)
     dispersion = sizes.given_dispersions(source.var, request.dispersion, np.flatnonzero(status == "ok"))
     totals = Totals(
         source=source,
@@ -112,7 +129,10 @@ def prepare_with_design(data: Data, request: Request) -> Prepared:
         genes=genes,
         exposure=sized.exposure,
     )
-    doubts += filter(None, [doubt_sizes(totals, rule, params["size_factors"])])
+    if not are_logs and "size_factors" not in family.refuses:
+        doubts += filter(None, [doubt_sizes(totals, rule, params["size_factors"])])
+    if are_logs:
+        doubts += _doubt_logs(source, counts, are_samples=are_samples)
     return Prepared(
         source=source,
         cells=cells,
@@ -125,10 +145,25 @@ def prepare_with_design(data: Data, request: Request) -> Prepared:
         doubts=doubts,
         study=study,
         dispersion=dispersion,
+        depth=sized.in_counts(counts.totals),
         given_sizes=sized.given,
         coefficients=design.names,
         at=dict(at),
     )
+
+
+def _doubt_logs(source: Source, values: Counts, *, are_samples: bool) -> Iterator[str]:
+    if "negative" in values.faults and not are_samples:
+        yield (
+            f"{sentence(source.name)} holds negative values, so it looks scaled, and the effects are then "
+            "not fold changes. Choose the logged values or the counts with `layer` or `use_raw`. If these "
+            "are the logs of bulk samples, pass `bulk=True`."
+        )
+    elif are_samples and evident_base(source) is None:
+        yield (
+            f"{sentence(source.name)} is taken to hold natural logs. If it holds log2 values, the fold "
+            "changes are too large by 44%: set `adata.uns['log1p'] = {'base': 2}`, or None for natural logs."
+        )
 
 
 def _rows(
@@ -149,12 +184,12 @@ def _rows(
 
 
 def _is_bulk(request: Request, obs: pd.DataFrame, counts: Counts) -> bool:
-    if request.bulk is not None or not samples.looks_like_bulk(obs, counts.totals):
+    is_settled = request.bulk is not None or "bulk" in family_of(request.test).refuses
+    if is_settled or not samples.looks_like_bulk(obs, counts.totals):
         return bool(request.bulk)
     warn(
         f"These {len(counts.totals):,} observations look like bulk or pseudobulk samples, and are fitted as "
-        "samples. "
-        "For so few use `test='ql_f'`, which is then the default. To say that they are samples and "
-        "silence this, name a column with one label for each in `pseudobulk=`."
+        "samples, by default with `test='ql_f'`. If they are cells, pass `bulk=False`. To say that they are "
+        "samples and silence this, pass `bulk=True`."
     )
     return True

@@ -1,54 +1,32 @@
 """Check a request for a test on normalised values, and read them as scanpy would."""
 
-import math
-
-import numpy as np
 import pandas as pd
 
 from droprobust._input.columns import as_labels, column, gene_mask
-from droprobust._input.counts.scan import is_numeric_matrix
 from droprobust._input.data import Data, Source
 from droprobust._input.fit.arguments import USUAL_MIN_CELLS, Request, plain_parameters
 from droprobust._input.fit.prepared import Prepared
-from droprobust._input.fit.selection import NOTHING_TO_FIT, choose_cells, gene_status, require_replicates
-from droprobust._messages import InputError, sentence
-
-FOR_COUNTS = (
-    "covariates",
-    "design",
-    "contrast",
-    "at",
-    "pseudobulk",
-    "size_factors",
-    "dispersion",
-    "pseudocount",
-    "lfc_null",
-    "allow_fractional",
+from droprobust._input.fit.selection import (
+    choose_cells,
+    gene_status,
+    log_base,
+    read_values,
+    require_replicates,
 )
+from droprobust._messages import sentence
+
 KEPT_PARAMETERS = ("groupby", "layer", "use_raw", "fdr", "lfc_null")
 
 
 def prepare_without_design(data: Data, request: Request) -> Prepared:
     plain = plain_parameters(request)
-    _refuse_arguments_for_counts(request)
     source, obs = data.source(request.layer, use_raw=request.use_raw).checked(), data.obs
     genes = gene_mask(source.var, request.mask_var)
     cells, comparison = choose_cells(_with_the_rest_labelled(obs, request), request)
     require_replicates(request, comparison, comparison.in_group, "cells")
-    if not len(genes):
-        raise InputError(NOTHING_TO_FIT)
-    if not is_numeric_matrix(source.matrix):
-        raise InputError(
-            f"{sentence(source.name)} holds no numbers. Name the `layer` of normalised, logged values."
-        )
-    counts = source.scan(cells)
-    if "missing" in counts.faults:
-        raise InputError(
-            f"{sentence(source.name)} holds NaN or infinite values. Fill them in, or name another `layer`."
-        )
+    counts = read_values(source, cells)
 
     min_cells = 0 if request.min_cells is USUAL_MIN_CELLS else plain["min_cells"]
-    base = data.adata.uns.get("log1p", {}).get("base")
     params = {
         **{name: plain[name] for name in KEPT_PARAMETERS},
         **comparison.params,
@@ -56,7 +34,7 @@ def prepare_without_design(data: Data, request: Request) -> Prepared:
         "contrast": "groups",
         "test": request.test,
         "tie_correct": bool(request.tie_correct),
-        "log_base": math.e if base is None else float(base),
+        "log_base": log_base(source),
         "mean_of_logs": True,
     }
     return Prepared(
@@ -69,18 +47,6 @@ def prepare_without_design(data: Data, request: Request) -> Prepared:
         labelling=[request.groupby],
         doubts=_doubts(source, counts.faults, request),
     )
-
-
-def _refuse_arguments_for_counts(request: Request) -> None:
-    usual = Request(request.groupby)
-    for name in FOR_COUNTS:
-        given, default = getattr(request, name), getattr(usual, name)
-        is_empty = name == "covariates" and (given is None or not len(given))
-        if not is_empty and given is not default and not (np.isscalar(given) and given == default):
-            raise InputError(
-                f"`{name}` cannot apply to `test={request.test!r}`, which compares the values as they are. "
-                "Leave it out, or choose a test on raw counts, such as 'ql_f'."
-            )
 
 
 def _with_the_rest_labelled(obs: pd.DataFrame, request: Request) -> pd.DataFrame:

@@ -1,0 +1,1 @@
+"""The linear model of logged values and the logistic model of detection, which both need only sums."""

@@ -1,0 +1,202 @@
+"""Any regression as a fitted test."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from droprobust._blocks.local import GeneBlocks, block_size, by_gene, sum_by_label
+from droprobust._model.analysis import Analysis
+from droprobust._model.arrays import take, with_data
+from droprobust._model.calls import Calls
+from droprobust._model.fitted import DonorTest, FittedTest, Normaliser, RawCounts
+from droprobust._model.glm import simulation, variants
+from droprobust._model.glm.fit import Dispersions
+from droprobust._model.glm.fitted import donor_test, fit_glm
+from droprobust._model.glm.storing import fields_of, study_of
+from droprobust._model.glm.study import Study
+from droprobust._model.interface import Refit, Test
+from droprobust._model.regression.block import Regression
+from droprobust._model.regression.linear import Linear
+from droprobust._model.setup import Estimates, Saved, Setup
+from droprobust._model.significance import Threshold
+
+# A covariate whose ranks correlate so well with the cells' depths is taken to measure them.
+MEASURES_DEPTH = 0.8
+
+
+def estimate(kind: type[Regression], setup: Setup) -> Estimates:
+    assert setup.study is not None
+    assert setup.depth is not None
+    study = replace(setup.study, exposure=setup.depth, normed=True)
+    model, fit = _fit(kind(study, np.log(setup.params.get("log_base", 1))), setup.values, setup.columns)
+    coefficients = fit.state[fit.converged, : len(study.contrast)] @ study.basis.to_user.T
+    fields = {"coefficients": coefficients, **fields_of(study), **model.only(fit.converged).fields}
+    return Estimates(fit, _own_columns(fit), model.df, fields)
+
+
+def restore(kind: type[Regression], saved: Saved) -> "FittedRegression":
+    study, counts = study_of(saved.params, saved.fields), saved.counts
+    model = kind(study, np.log(saved.params.get("log_base", 1))).restored(saved.fields)
+    counts = None if counts is None else counts._replace(scale=1 / study.exposure)
+    return FittedRegression(saved.values, saved.columns, saved.calls, counts, model)
+
+
+def _fit(model: Regression, values: GeneBlocks, columns: np.ndarray) -> tuple[Regression, Refit]:
+    model = model.learnt(values, columns)
+    return model, model.analysis(values, columns).refit(label="Fitting")
+
+
+def _own_columns(fit: Refit) -> dict[str, np.ndarray]:
+    """Those of the GLM stay, empty, for the programs that read them."""
+    return dict.fromkeys(Dispersions._fields, np.full(len(fit.stat), np.nan)) | {"mean": fit.mean_count}
+
+
+def _as_values(
+    log_rate: float, scale: np.ndarray, counts: sparse.csr_array, _span: slice
+) -> sparse.csr_array:
+    return with_data(counts, np.log1p(counts.data * scale[counts.indices]) / log_rate) if log_rate else counts
+
+
+def _means(counts: sparse.csr_array, _span: slice) -> np.ndarray:
+    return counts.mean(axis=1)
+
+
+def _test_thinned(
+    test: Test,
+    log_rate: float,
+    kept: np.ndarray,
+    scale: np.ndarray,
+    seed: int,
+    counts: sparse.csr_array,
+    span: slice,
+) -> np.ndarray:
+    whole, left = np.rint(counts.data).astype(int), np.empty(counts.nnz)
+    # A stream for each gene, so that the number of threads cannot matter.
+    for gene, (start, stop) in enumerate(pairwise(counts.indptr), span.start):
+        generator = np.random.default_rng([seed, gene])
+        left[start:stop] = generator.binomial(whole[start:stop], kept[counts.indices[start:stop]])
+    values = _as_values(log_rate, scale, with_data(counts, left), span)
+    return test.open(values, np.arange(span.start, span.stop)).refit_roughly().evidence
+
+
+def _design_at(study: Study, depth: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Move the covariates that measure depth to where the thinned cells would have them."""
+    from scipy.stats import spearmanr
+
+    design, n_cells = study.design.copy(), np.bincount(study.row_of_cell)
+    before, after = (np.bincount(study.row_of_cell, own) / n_cells for own in (depth, depth * kept))
+    for column in design.T:
+        if (
+            len(np.unique(column)) > 2
+            and np.ptp(before)
+            and abs(rho := spearmanr(column, before)[0]) > MEASURES_DEPTH
+        ):
+            curve = np.sort(before), np.sort(column)[:: int(np.sign(rho))]
+            column += np.interp(after, *curve) - np.interp(before, *curve)
+    return design
+
+
+@dataclass(frozen=True, eq=False)
+class FittedRegression(FittedTest):
+    """Its values are counts, or normalised and logged."""
+
+    MODELS_DEPTH = False
+
+    model: Regression
+
+    @property
+    def study(self) -> Study:
+        return self.model.study
+
+    @property
+    def in_group(self) -> np.ndarray:
+        return self.study.cell_in_group
+
+    @property
+    def cell_sizes(self) -> np.ndarray:
+        return self.study.cell_sizes
+
+    @property
+    def normaliser(self) -> Normaliser:
+        if not self.model.log_rate:
+            return Normaliser(np.median(self.cell_sizes) / self.cell_sizes)
+        factor = 1 if self.counts is None else 1 / np.median(self.counts.scale)
+        return Normaliser(np.full(len(self.in_group), factor), self.model.log_rate)
+
+    def mean_counts(self, genes: np.ndarray) -> np.ndarray:
+        if self.counts is None or not self.model.log_rate:
+            return super().mean_counts(genes)
+        return by_gene(self.counts.blocks, _means, self.counts.columns[genes], len(self.in_group))
+
+    def thinned(self, genes: np.ndarray, kept: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        raw, study, log_rate = self.counts, self.study, self.model.log_rate
+        assert raw is not None
+        # Values that were only logged, and never scaled, are not scaled now either.
+        is_scaled = np.ptp(raw.scale) > 1e-3 * raw.scale.max()
+        design = _design_at(study, 1 / raw.scale if is_scaled else raw.totals, kept)
+        study = replace(study, design=design, exposure=study.exposure * (1 if log_rate else kept))
+        model = replace(self.model.only(genes[np.argsort(raw.columns[genes])]), study=study)
+        test, scale = model.analysis(raw.blocks, genes).test, raw.scale / kept if is_scaled else raw.scale
+        thin = partial(_test_thinned, test, log_rate, kept, scale, int(rng.integers(2**32)))
+        return by_gene(raw.blocks, thin, raw.columns[genes], len(kept))
+
+    def analysis(self, unit_of_cell: np.ndarray | None = None, *, reestimate: bool = False) -> Analysis:  # noqa: ARG002
+        units = np.arange(self.study.n_cells) if unit_of_cell is None else unit_of_cell
+        return self.model.analysis(self.values, self.columns, units)
+
+    def own_columns(self, refit: Refit) -> dict[str, np.ndarray]:
+        return _own_columns(refit)
+
+    def _anew(self, study: Study, values: GeneBlocks, columns: np.ndarray) -> "FittedRegression":
+        """Fit from nothing, and keep the genes that converge."""
+        model, fit = _fit(replace(self.model, study=study), values, columns)
+        threshold = Threshold(self.calls.threshold.fdr, model.df)
+        calls = Calls.of(take(fit, fit.converged), threshold, study.lfc_null)
+        return FittedRegression(values, columns[fit.converged], calls, None, model.only(fit.converged))
+
+    def relabelled(self, in_group: np.ndarray) -> int | None:
+        study = variants.relabelled(self.study, in_group)
+        return None if study is None else len(self._anew(study, self.values, self.columns).significant)
+
+    def _of_counts(self, raw: RawCounts) -> Study:
+        return replace(self.study, exposure=1 / raw.scale, test="wald_fisher", pseudocount=0.5, lfc_null=0.0)
+
+    def simulated(self, rng: np.random.Generator) -> "FittedRegression | None":
+        """Fit a GLM of the same design to the counts, draw from it, and test the draws in this way."""
+        if (raw := self.counts) is None:
+            return None
+        drawn = np.unique(raw.columns[simulation.genes_to_draw(self, rng)])
+        glm = fit_glm(self._of_counts(raw), raw.blocks, drawn, self.calls.threshold.fdr)
+        # How often a gene is drawn depends on how many of them this test calls.
+        evidence = np.zeros(raw.columns.max() + 1)
+        evidence[raw.columns] = self.calls.evidence
+        calls = replace(glm.calls, evidence=evidence[glm.columns], threshold=self.calls.threshold)
+        if not calls.significant.any() or (clean := replace(glm, calls=calls).simulated(rng)) is None:
+            return None
+        convert = partial(_as_values, self.model.log_rate, raw.scale)
+        pieces = clean.values.map(convert, clean.columns, block_size(self.study.n_cells))
+        values = simulation.as_blocks(sparse.vstack([piece for _, piece in pieces], format="csr"))
+        twin = self._anew(self.study, values, np.arange(len(clean.columns)))
+        return replace(twin, counts=raw._replace(blocks=clean.values, columns=clean.columns[twin.columns]))
+
+    def across_donors(self, donor_of_cell: np.ndarray, *, paired: bool) -> DonorTest | None:
+        study, calls = self.study, self.calls
+        sample_of_cell = variants.samples_of_donors(study, donor_of_cell)
+        if variants.has_rows(study, sample_of_cell) and donor_of_cell.min() >= 0:
+            return DonorTest(
+                calls.evidence, calls.threshold.pvalues(calls.evidence), paired, is_own_test=True
+            )
+        if (raw := self.counts) is not None:
+            return donor_test(self._of_counts(raw), raw.blocks, raw.columns, donor_of_cell, paired=paired)
+        for pairs in dict.fromkeys([paired, False]):
+            if (summed := variants.summed_by_donor(study, donor_of_cell, paired=pairs)) is not None:
+                add_up = partial(sum_by_label, sample_of_cell, sample_of_cell.max() + 1)
+                # The cells that take no part come first.
+                sums = by_gene(self.values, add_up, self.columns, study.n_cells)[:, -summed.n_rows :]
+                blocks = simulation.as_blocks(sparse.csr_array(sums))
+                model, fit = _fit(Linear(summed, self.model.log_rate), blocks, np.arange(len(sums)))
+                return DonorTest(fit.evidence, Threshold(0, model.df).pvalues(fit.evidence), pairs)
+        return None

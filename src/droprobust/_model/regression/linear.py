@@ -1,0 +1,168 @@
+"""Least squares on logged values, with a moderated t.
+
+    β = (XᵀWX)⁻¹ XᵀWy,   t = cᵀβ / √(v·s²),   v = cᵀ(XᵀWX)⁻¹c,   s² = (d₀s₀² + Σ w·r²) / (d₀ + d)
+
+on d₀ + d degrees of freedom, where r are the residuals and d = Σ w − rank. With h = xᵀ(XᵀWX)⁻¹c, a row's
+weight moves cᵀβ by h·r, v by −h², Σ w·r² by r², and d by 1. A refit holds only the prior, s₀² and d₀.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from droprobust._blocks.local import GeneBlocks
+from droprobust._model.arrays import with_data
+from droprobust._model.interface import LN2, State
+from droprobust._model.regression.block import Problems, Regression, Solution
+from droprobust._model.regression.moderation import fit_prior
+from droprobust._model.regression.parts import Parts
+from droprobust._model.significance import Threshold, pvalues_at
+
+# Counts are scaled to these totals before log1p is taken.
+CELL_TOTAL, SAMPLE_TOTAL = 1e4, 1e6
+# Beyond this p-value no cutoff is near, and the loss of degrees of freedom is ignored.
+LEAST_PVALUE = 1e-100
+STEP = 1e-5
+
+
+class _Fit(NamedTuple):
+    beta: np.ndarray
+    towards: np.ndarray  # (XᵀWX)⁻¹c
+    mean: np.ndarray
+    squares: np.ndarray  # of the residuals
+    df: np.ndarray
+    estimable: np.ndarray
+
+
+@dataclass(frozen=True)
+class Linear(Regression):
+    """A row's value is the mean of its cells' logs, or the log of its scaled count."""
+
+    prior_variance: np.ndarray | None = None  # of each gene; None for the plain t
+    prior_df: float = 0.0
+
+    @property
+    def residual_df(self) -> int:
+        return self.study.n_rows - self.study.design.shape[1]
+
+    @property
+    def df(self) -> float:
+        return self.prior_df + self.residual_df
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        return {"prior_variance": self.prior_variance, "prior_df": self.prior_df}
+
+    def restored(self, fields: Mapping[str, Any]) -> Self:
+        return replace(self, prior_variance=fields["prior_variance"], prior_df=float(fields["prior_df"]))
+
+    def learnt(self, values: GeneBlocks, columns: np.ndarray) -> Self:
+        plain = replace(self, prior_variance=None, prior_df=0.0)
+        mean, squares = plain.analysis(values, columns).refit(label="Estimating variances").state[:, -2:].T
+        # Among samples a variance depends strongly on the level, and the prior has much weight.
+        level = None if self.study.sample_of_cell is None else mean
+        variance, df = fit_prior(squares / self.residual_df, self.residual_df, level)
+        return replace(self, prior_variance=variance, prior_df=df)
+
+    def only(self, genes: np.ndarray) -> Self:
+        return (
+            self if self.prior_variance is None else replace(self, prior_variance=self.prior_variance[genes])
+        )
+
+    @property
+    def _total(self) -> float:
+        return CELL_TOTAL if self.study.sample_of_cell is None else SAMPLE_TOTAL
+
+    def _logs(self, total: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        return total / exposure * self.log_rate if self.log_rate else np.log1p(total / exposure * self._total)
+
+    def sums(self, values: sparse.csr_array, parts: Parts) -> list[np.ndarray]:
+        """Return Σ y and Σ y², or where samples are split what their values are made from."""
+        if parts.splits_samples:
+            return [parts.sums(values), parts.exposure]
+        if self.study.sample_of_cell is not None:
+            logs = self._logs(parts.sums(values), parts.exposure)
+            return [logs, logs**2]
+        logs = self._logs(values.data, self.study.exposure[values.indices])
+        return [parts.sums(with_data(values, terms)) for terms in (logs, logs**2)]
+
+    def _moments(self, problems: Problems) -> tuple[np.ndarray, np.ndarray]:
+        first, second = problems.sums
+        if not problems.parts.splits_samples:
+            return first, second
+        logs = np.where(problems.n_rows > 0, self._logs(first, second), 0)
+        return logs, logs**2
+
+    def _fit(self, problems: Problems) -> _Fit:
+        parts, (first, second), n_rows = problems.parts, self._moments(problems), problems.n_rows.sum(axis=1)
+        inverse, rank, estimable = parts.invert(problems.n_rows)
+        projected, whole = first @ parts.columns, second.sum(axis=1)
+        beta = (inverse @ projected[..., None])[..., 0]
+        squares = whole - (beta * projected).sum(axis=1)
+        squares[squares < 1e-13 * whole] = 0  # rounding
+        mean = first.sum(axis=1) / n_rows
+        return _Fit(beta, inverse @ parts.contrast, mean, squares, n_rows - rank, estimable & (n_rows > rank))
+
+    def _variance(self, problems: Problems, fit: _Fit) -> np.ndarray:
+        prior = 0 if self.prior_variance is None else self.prior_df * self.prior_variance[problems.genes]
+        return (prior + fit.squares) / (self.prior_df + fit.df)
+
+    def _evidence(self, stat: np.ndarray, df: np.ndarray) -> np.ndarray:
+        """Return the t that has the same p-value on the whole fit's degrees of freedom."""
+        evidence, fewer = stat.copy(), np.flatnonzero(df != self.residual_df)
+        pval = pvalues_at(stat[fewer], self.prior_df + df[fewer])
+        fewer, pval = fewer[pval > LEAST_PVALUE], pval[pval > LEAST_PVALUE]
+        evidence[fewer] = np.sign(stat[fewer]) * Threshold(0, self.df).size_at(pval)
+        return evidence
+
+    def solve(self, problems: Problems, near: State | None, tested: np.ndarray) -> Solution:  # noqa: ARG002
+        fit, contrast = self._fit(problems), problems.parts.contrast
+        effect, se = fit.beta @ contrast, np.sqrt(fit.towards @ contrast * self._variance(problems, fit))
+        stat = np.sign(effect) * np.maximum(np.abs(effect) - self.study.lfc_null * LN2, 0) / se
+        return Solution(
+            state=np.column_stack([fit.beta, fit.mean, fit.squares]),
+            effect=effect,
+            se=se,
+            stat=stat,
+            evidence=self._evidence(np.where(tested, stat, np.nan), fit.df),
+            converged=np.isfinite(stat) | ~tested,
+            estimable=fit.estimable,
+        )
+
+    def slopes(
+        self,
+        problems: Problems,
+        state: State,  # noqa: ARG002
+        of_stat: np.ndarray,
+        null: np.ndarray,
+        *,
+        of_evidence: bool,
+    ) -> list[np.ndarray]:
+        parts, fit = problems.parts, self._fit(problems)
+        spread, variance = fit.towards @ parts.contrast, self._variance(problems, fit)
+        se, df = np.sqrt(spread * variance), self.prior_df + fit.df
+        stat = (fit.beta @ parts.contrast - null) / se
+        # The derivatives in cᵀβ, v, Σ w·r² and d.
+        terms = np.stack([1 / se, -stat / (2 * spread), -stat / (2 * df * variance), stat / (2 * df)])
+        if of_evidence:
+            step, converts = STEP * np.maximum(np.abs(stat), 1), null == 0
+            rise = self._evidence(stat + step, fit.df) - self._evidence(stat - step, fit.df)
+            terms *= np.where(converts, rise / (2 * step), 1)
+            rise = self._evidence(stat, fit.df + STEP * df) - self._evidence(stat, fit.df - STEP * df)
+            terms[3] += converts * rise / (2 * STEP * df)
+        in_effect, in_spread, in_squares, in_df = np.where(of_stat, terms, np.eye(4, 1))[..., None]
+
+        mean, lever = fit.beta @ parts.columns.T, fit.towards @ parts.columns.T
+        in_first = in_effect * lever - 2 * in_squares * mean
+        if not parts.splits_samples:
+            in_rows = in_df - in_spread * lever**2 - (in_first + in_squares * mean) * mean
+            return [in_rows, in_first, np.broadcast_to(in_squares, mean.shape)]
+        total, exposure = problems.sums
+        in_logs = in_first + 2 * in_squares * self._moments(problems)[0]
+        in_total = in_logs * (
+            self.log_rate / exposure if self.log_rate else 1 / (total + exposure / self._total)
+        )
+        return [np.zeros(mean.shape), in_total, -in_total * total / exposure]
