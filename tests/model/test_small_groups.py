@@ -34,7 +34,7 @@ def test_six_equal_counts_are_flagged():
 def test_calls_that_only_the_sandwich_makes_in_a_tiny_group_are_flagged():
     adata = dr.datasets.simulate(300, 200)
     adata.obs["random"] = np.random.default_rng(0).permutation(300) < 4
-    with pytest.warns(UserWarning, match="too few for the sandwich"):
+    with pytest.warns(UserWarning, match="too few for this test"):
         dr.tl.de_fit(adata, "random", fdr=0.1)
     sandwich, cutoff = dr.get.de_df(adata), dr.get.settings(adata)["stat_cutoff"]
     dr.tl.de_fit(adata, "random", test="wald_fisher")
