@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._blocks.local import BlockFunction, by_gene
 from droprobust._diagnosis.searches import Audited, search_cells, search_donors
 from droprobust._diagnosis.survey import Survey, take_survey

@@ -65,16 +65,12 @@ def _best_keys(gains: np.ndarray, budget: int) -> np.ndarray:
 
     Positive floats sort as their bits do. With the unit in the low bits, ties always break one way.
     """
-    bits, n_units = np.fmax(gains, 0, out=gains).view(np.int32), gains.shape[1]
-    least = np.maximum(np.partition(bits, n_units - budget, axis=1)[:, n_units - budget], 1)
-    found = np.flatnonzero(bits >= least[:, None])
-    goal, n_found = found // n_units, np.diff(np.searchsorted(found, n_units * np.arange(len(gains) + 1)))
-    keys = np.zeros((len(gains), max(n_found.max(), budget)), np.int64)
-    keys[np.arange(keys.shape[1]) < n_found[:, None]] = (-bits.take(found).astype(np.int64) << 32) + (
-        found - goal * n_units
-    )
+    from droprobust._dropping.loops import keys_from
+
+    bits, cut = np.fmax(gains, 0, out=gains).view(np.int32), gains.shape[1] - budget
+    keys = keys_from(bits, np.partition(bits, cut, axis=1)[:, cut:].copy())
     keys.sort(axis=1)
-    return keys[:, :budget]
+    return keys
 
 
 def compounded(ranking: Ranking, goals: Goals, limits: Limits) -> Ranking:

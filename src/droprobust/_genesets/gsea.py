@@ -1,13 +1,14 @@
 """Preranked GSEA, with decoupler's normalised scores: its default permutations, and its way with ties."""
 
 from collections.abc import Callable
-from functools import cache, cached_property, lru_cache
+from functools import cache, lru_cache
 from importlib.metadata import version
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._blocks.local import in_threads
 from droprobust._genesets.enrichment import SET_FDR, Standings, ranks_of
 from droprobust._genesets.ranked import Ranked

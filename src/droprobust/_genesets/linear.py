@@ -1,10 +1,11 @@
 """The linear prediction of which genes are targets, for the genes that the budget can move."""
 
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._dropping.limits import Limits
 from droprobust._dropping.prediction import rank_units
 from droprobust._genesets.refits import Dropped, Refitter, indicator

@@ -3,10 +3,11 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._genesets.enrichment import Enrichment, Forecast, Standings, ranks_of
 from droprobust._genesets.refits import Dropped, Refitter, Results, as_dropped, indicator
 from droprobust._model.drops import Drops

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._blocks.local import GeneBlocks, Result
 from droprobust._blocks.progress import progress_bar
 from droprobust._model.arrays import concatenate

@@ -9,6 +9,9 @@ from scipy import sparse
 
 from droprobust._model.arrays import ranges
 
+# The fields of `Drops`, for compiled loops.
+Lists = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
 
 @dataclass(frozen=True)
 class Drops:
@@ -55,6 +58,13 @@ class Drops:
     def partly(self, shares: np.ndarray) -> "Drops":
         """Give the first problem's units to one problem for each share of weight lost."""
         return replace(self.repeated(len(shares)), shares=shares)
+
+    @property
+    def lists(self) -> Lists:
+        units, starts, sizes = (
+            np.ascontiguousarray(own, int) for own in (self.units, self.starts, self.sizes)
+        )
+        return units, starts, sizes, np.ascontiguousarray(self.shares, float)
 
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """List every problem and unit that it goes without, by problem."""

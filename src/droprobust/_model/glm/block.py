@@ -1,12 +1,12 @@
 """A block of genes under the GLM: by its sums where that is exact enough, and otherwise by its rows."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._model.arrays import put, take
 from droprobust._model.drops import Drops
 from droprobust._model.glm import kernels

@@ -1,12 +1,12 @@
 """Each gene's distinct non-zero counts, since gamma functions are too slow to take of them all."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._model.arrays import ranges, take
 from droprobust._model.drops import Drops, members_of
 from droprobust._model.glm.backend import Array

@@ -1,11 +1,12 @@
 """The negative binomial GLM as a fitted test."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._blocks.local import GeneBlocks, by_gene, sum_by_label
 from droprobust._model.analysis import Analysis
 from droprobust._model.arrays import take

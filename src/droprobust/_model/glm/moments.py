@@ -6,11 +6,11 @@ Arrays of moments are problems × moments × panels × rows of a panel.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._model.drops import Drops
 from droprobust._model.glm.backend import plain
 from droprobust._model.glm.nodes import Panels

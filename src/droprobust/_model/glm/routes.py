@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._blocks.local import block_size
 from droprobust._model.arrays import concatenate, spans, take
 from droprobust._model.drops import Drops, members_of

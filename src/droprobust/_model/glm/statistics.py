@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._model.glm import likelihood
 from droprobust._model.glm.backend import Array, combination, dot, library_of, solve
 from droprobust._model.glm.likelihood import Design, Means, Rows

@@ -1,10 +1,10 @@
 """A comparison as plain arrays, and the model that it makes for given units."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._model.glm.basis import Basis, find_basis
 from droprobust._model.glm.kernels import Model
 from droprobust._model.glm.layout import Layout, NodeSums, SizeFunction, pad

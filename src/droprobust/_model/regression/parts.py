@@ -5,11 +5,11 @@ unit has in a pattern.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._blocks.local import sum_by_label
 from droprobust._model.drops import members_of
 from droprobust._model.glm.study import Study

@@ -2,24 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._blocks.local import GeneBlocks, block_size
 from droprobust._model.analysis import Analysis
-from droprobust._model.arrays import concatenate, spans, take
+from droprobust._model.arrays import take
 from droprobust._model.drops import Drops, members_of
 from droprobust._model.interface import Block, Ladder, Refit, State
 from droprobust._model.significance import normal_scores
 from droprobust._model.values.ladders import FEWEST_CELLS, EffectLadder, RankLadder
-from droprobust._model.values.ranks import Ranks, continuous, spread
+from droprobust._model.values.ranks import Ranks, continuous, rank, spread
 from droprobust._model.values.sums import Effect, Sums
 from droprobust._model.values.welch import Welch
 
-ENTRIES_AT_ONCE = 2**19
 # The fixed overhead of a refit, in cells.
 REFIT_OVERHEAD = 300
 
@@ -74,17 +73,28 @@ class ValueBlock(Block):
 
     def __init__(self, test: ValueTest, values: sparse.csr_array, positions: np.ndarray) -> None:
         super().__init__(positions, values.shape[1] if test.members is None else test.members.shape[0], 0.0)
-        self.test, self.values, self.side = test, values, test.in_group.astype(int)
+        self.test, self.values, self.side = test, values, test.in_group.astype(np.uint8)
         with np.errstate(over="ignore"):
             self.sums = test.effect.of_genes(values, test.in_group)
 
     @cached_property
     def _ranks(self) -> Ranks:
-        return Ranks(self.values, self.test.in_group)
+        return rank(self.values, self.test.in_group)
 
     @cached_property
-    def _dense(self) -> np.ndarray:
-        return self.values.toarray()
+    def _averaged(self) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return self.test.effect.averaged(self.values.data)
+
+    @cached_property
+    def _members(self) -> tuple[np.ndarray, np.ndarray]:
+        members, sides = self.test.members, np.stack([~self.test.in_group, self.test.in_group]).astype(float)
+        if members is None:
+            return np.arange(self.n_units, dtype=np.uint32), sides
+        return members.tocsc().indices.astype(np.uint32), np.ascontiguousarray(sides @ members.T)
+
+    def _matrix(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return data, self.values.indices, self.values.indptr
 
     def refit(
         self,
@@ -95,36 +105,32 @@ class ValueBlock(Block):
         *,
         precise: bool = False,
     ) -> Refit:
-        cells_per_unit = len(self.side) // self.n_units
         with np.errstate(all="ignore"):
-            pieces = spans(1 + without.sizes * cells_per_unit, ENTRIES_AT_ONCE)
-            return concatenate(
-                [self._refit(gene[own], self._cells(without[own]), bool(np.any(tested))) for own in pieces]
-            )
+            return self._refit(np.ascontiguousarray(gene, int), self._cells(without), bool(np.any(tested)))
 
     def _cells(self, without: Drops) -> Drops:
-        return without if self.test.members is None else without.expanded(self.test.members)
+        if self.test.members is None:
+            return without
+        distinct, source = without.distinct()
+        return distinct.expanded(self.test.members)[source]
 
     def _sums(self, gene: np.ndarray, cells: Drops) -> Sums:
-        sums, (problem, cell) = take(self.sums, gene), cells.pairs()
-        if not len(cell):
-            return sums
-        dropped = self.test.effect.add_up(
-            2 * problem + self.side[cell], self._dense[gene[problem], cell], len(gene)
-        )
-        return sums.less(Sums(*(values * cells.shares[:, None] for values in dropped)))
+        if not cells.sizes.any():
+            return take(self.sums, gene)
+        from droprobust._model.values.loops import dropped_sums
+
+        values, order = self._matrix(self.values.data), gene.argsort(kind="stable")
+        dropped = dropped_sums(values, self._averaged, self.side, gene, order, cells.lists)
+        return take(self.sums, gene).less(Sums(*dropped))
 
     def _refit(self, gene: np.ndarray, cells: Drops, tested: bool) -> Refit:
         test, sums = self.test, self._sums(gene, cells)
         stat = evidence = df = np.full(len(gene), np.nan)
         if tested and test.name == "wilcoxon":
-            ranks = self._ranks
-            lead, ties = (
-                ranks.without(gene, *cells.pairs(), cells.shares)
-                if cells.sizes.any()
-                else (ranks.lead[gene], None)
-            )
-            ties = (ranks.ties[gene] if ties is None else ties) if test.tie_correct else None
+            from droprobust._model.values.rank_loops import without
+
+            lead, ties = without(self._ranks, gene, gene.argsort(kind="stable"), cells.lists)
+            ties = ties if test.tie_correct else None
             lead = continuous(lead) if test.continuity else lead
             stat = evidence = np.nan_to_num(lead / spread(sums.n.T, ties), posinf=0, neginf=0)
         elif tested:
@@ -167,44 +173,35 @@ class ValueBlock(Block):
     def _influence(
         self, gene: np.ndarray, without: Drops, of_stat: np.ndarray, *, of_evidence: bool
     ) -> np.ndarray:
-        found, members = np.empty((len(gene), self.n_units), np.float32), self.test.members
-        for which in False, True:
-            chosen = np.flatnonzero(of_stat == which)
-            for own in (
-                chosen[span]
-                for span in spans(np.full(len(chosen), len(self.side)), ENTRIES_AT_ONCE)
-                if len(chosen)
-            ):
-                cells = self._cells(without[own])
-                with np.errstate(all="ignore"):
-                    by_cell = (
-                        self._of_stat(gene[own], cells, of_evidence)
-                        if which
-                        else self._of_effect(gene[own], cells)
-                    )
-                    found[own] = by_cell if members is None else by_cell.astype(float) @ members.T
+        found, gene = np.empty((len(gene), self.n_units), np.float32), np.ascontiguousarray(gene, int)
+        with np.errstate(all="ignore"):
+            if len(own := np.flatnonzero(~of_stat)):
+                found[own] = self._of_effect(gene[own], self._cells(without[own]))
+            if len(own := np.flatnonzero(of_stat)):
+                found[own] = self._of_stat(gene[own], self._cells(without[own]), of_evidence)
         return found
 
     def _of_effect(self, gene: np.ndarray, cells: Drops) -> np.ndarray:
-        effect, sums = self.test.effect, self._sums(gene, cells)
-        centred = effect.averaged(self._dense[gene]) - (sums.averaged / sums.n)[:, self.side]
-        return centred * (effect.slopes(sums) / sums.n)[:, self.side]
+        sums, terms = self._sums(gene, cells), np.zeros((3, len(gene), 2))
+        terms[1] = self.test.effect.slopes(sums) / sums.n
+        return self._quadratic(self._averaged, gene, sums.averaged / sums.n, terms)
 
     def _of_stat(self, gene: np.ndarray, cells: Drops, of_evidence: bool) -> np.ndarray:
-        if self.test.name == "wilcoxon":
-            return self._ranks.gradient(
-                gene,
-                *cells.pairs(),
-                cells.shares,
-                tie_correct=self.test.tie_correct,
-                continuity=self.test.continuity,
-            )
+        test = self.test
+        if test.name == "wilcoxon":
+            from droprobust._model.values.rank_loops import gradient
+
+            return gradient(self._ranks, self._members, gene, cells.lists, test.tie_correct, test.continuity)
         sums = self._sums(gene, cells)
-        constant, linear, square = Welch(sums, self.test.name != "t-test").polynomial(
-            of_evidence=of_evidence
-        )[:, :, self.side]
-        centred = self._dense[gene] - sums.mean[:, self.side]
-        return constant + centred * (linear + centred * square)
+        terms = Welch(sums, test.name != "t-test").polynomial(of_evidence=of_evidence)
+        return self._quadratic(self.values.data, gene, sums.mean, terms)
+
+    def _quadratic(
+        self, data: np.ndarray, gene: np.ndarray, mean: np.ndarray, terms: np.ndarray
+    ) -> np.ndarray:
+        from droprobust._model.values.loops import quadratic_by_unit
+
+        return quadratic_by_unit(self._matrix(data), self.side, self._members, gene, mean, terms)
 
     def has_ladder(self, gene: np.ndarray, of_stat: np.ndarray) -> np.ndarray:
         test, negative = self.test, np.zeros(len(self), bool)
@@ -218,4 +215,4 @@ class ValueBlock(Block):
     def ladder(self, gene: np.ndarray, of_stat: bool, direction: np.ndarray, depth: int) -> Ladder:
         if of_stat:
             return RankLadder(self._ranks, gene, direction, depth)
-        return EffectLadder(self._ranks, gene, direction, depth, self._dense, self.sums, self.test.effect)
+        return EffectLadder(self._ranks, gene, direction, depth, self.sums, self.test.effect)

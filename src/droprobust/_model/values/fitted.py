@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -51,14 +50,11 @@ def _logged(test: ValueTest, counts: sparse.csr_array, scale: np.ndarray) -> spa
 def _test_thinned(
     test: ValueTest, kept: np.ndarray, scale: np.ndarray, seed: int, counts: sparse.csr_array, span: slice
 ) -> np.ndarray:
-    whole, left = np.rint(counts.data).astype(int), np.empty(counts.nnz)
-    # A stream for each gene, so that the number of threads cannot matter.
-    for gene, (start, stop) in enumerate(pairwise(counts.indptr), span.start):
-        left[start:stop] = np.random.default_rng([seed, gene]).binomial(
-            whole[start:stop], kept[counts.indices[start:stop]]
-        )
+    from droprobust._model.values.loops import thinned
+
+    seeds = ((seed + np.arange(span.start, span.stop)) % 2**32).astype(np.uint32)
+    left = thinned((counts.data, counts.indices, counts.indptr), kept, seeds)
     values = _logged(test, with_data(counts, left), scale).astype(float)
-    values.eliminate_zeros()
     return test.open(values, np.arange(counts.shape[0])).refit_roughly().evidence
 
 

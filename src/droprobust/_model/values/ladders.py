@@ -18,20 +18,12 @@ class _Extremes:
     """Each problem's cells of each group, in the order in which dropping them pushes it furthest."""
 
     def __init__(self, ranks: Ranks, gene: np.ndarray, direction: np.ndarray, depth: int) -> None:
-        self.direction, self.n = direction, np.bincount(ranks.side).astype(float)
-        first, second = np.minimum(depth, self.n - FEWEST_CELLS).astype(int).tolist()
+        from droprobust._model.values.rank_loops import extremes
+
+        self.direction, self.n = direction, ranks.n.astype(float)
+        first, second = np.minimum(depth, ranks.n - FEWEST_CELLS).clip(0).tolist()
         self.depths = first, second
-        self.units = np.zeros((len(gene), 2, max(first, second, 1)), np.int32)
-        runs, n_runs = ranks.run_of_cell[gene], len(ranks.runs.owner)
-        for side in (side for side in (0, 1) if self.depths[side]):
-            cells, own_depth = np.flatnonzero(ranks.side == side), self.depths[side]
-            # To raise the value, the group loses its lowest cells and the reference its highest.
-            keys = runs.take(cells, axis=1).astype(np.int64)
-            np.subtract(n_runs, keys, out=keys, where=(direction * (2 * side - 1) < 0)[:, None])
-            keys <<= 32
-            keys |= cells
-            keys.partition(own_depth - 1, axis=1)
-            self.units[:, side, :own_depth] = np.sort(keys[:, :own_depth], axis=1) & 0xFFFFFFFF
+        self.units, self.runs = extremes(ranks, gene, direction, self.depths)
 
 
 def _running(values: np.ndarray) -> np.ndarray:
@@ -50,12 +42,11 @@ class EffectLadder(_Extremes):
         gene: np.ndarray,
         direction: np.ndarray,
         depth: int,
-        values: np.ndarray,
         sums: Sums,
         effect: Effect,
     ) -> None:
         super().__init__(ranks, gene, direction, depth)
-        dropped, self.effect = values[gene[:, None, None], self.units].astype(float), effect
+        dropped, self.effect = ranks.value[self.runs], effect
         seen_left = sums.n_seen[gene, :, None] - _running(dropped != 0)
         self.left = np.where(
             seen_left > 0, sums.averaged[gene, :, None] - _running(effect.averaged(dropped)), 0
@@ -76,31 +67,20 @@ class RankLadder(_Extremes):
     """For Wilcoxon's z without a correction for ties. Leads are signed as the problem is pushed."""
 
     def __init__(self, ranks: Ranks, gene: np.ndarray, direction: np.ndarray, depth: int) -> None:
+        from droprobust._model.values.rank_loops import ladder_of_leads
+
         super().__init__(ranks, gene, direction, depth)
-        runs = ranks.run_of_cell[gene[:, None, None], self.units]
         self.whole = direction * ranks.lead[gene]
-        self.lost = direction[:, None, None] * _running(ranks.leads[np.arange(2)[:, None], runs])
-        # For each of the group's dropped cells, how many of the reference's it loses to, and does not beat.
-        # Both fall along its ladder; `reach` gives where they fall below a number of the reference's.
-        width, rows = runs.shape[2], np.arange(len(gene))[:, None]
-        span = 2 * len(ranks.runs.owner) + 2
-        height = direction.astype(int)[:, None, None] * runs
-        reference = np.where(np.arange(width) < self.depths[0], -height[:, 0], span // 2) + rows * span
-        group = np.where(np.arange(width) < self.depths[1], height[:, 1], span // 2) + rows * span
-        self.beaten, self.reach = [], []
-        for side in "left", "right":
-            self.beaten.append(
-                _running(reference.ravel().searchsorted(2 * rows * span - group, side) - rows * width)
-            )
-            reach = group.ravel().searchsorted(2 * rows * span - reference, side) - rows * width
-            self.reach.append(np.pad(reach, ((0, 0), (1, 0)), constant_values=width))
+        # `beaten` adds up, over the group's dropped cells, the reference's that each loses to, and that it
+        # does not beat. Both fall along its ladder; `reach` gives where they fall below a number of those.
+        self.lost, self.beaten, self.reach = ladder_of_leads(ranks, gene, direction, self.depths, self.runs)
 
     def _lead_share(self, problem: np.ndarray, dropped: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the lead over n₀n₁, which no further drop lowers, and the sizes left."""
         of_reference, of_group = dropped
         # Pairs of two dropped cells are taken away twice.
         among_dropped = of_reference * of_group / 2
-        for beaten, reach in zip(self.beaten, self.reach, strict=True):
+        for beaten, reach in zip(self.beaten.swapaxes(0, 1), self.reach.swapaxes(0, 1), strict=True):
             capped = np.minimum(reach[problem, of_reference], of_group)
             among_dropped -= (capped * of_reference + beaten[problem, of_group] - beaten[problem, capped]) / 2
         lead = (

@@ -74,16 +74,6 @@ class Effect(NamedTuple):
             )
         )
 
-    def add_up(self, slot: np.ndarray, values: np.ndarray, n_problems: int) -> Sums:
-        """Sum values by ``slot``, which is twice the problem plus the side."""
-
-        def total(terms: np.ndarray | None) -> np.ndarray:
-            return np.bincount(slot, terms, 2 * n_problems).reshape(-1, 2).astype(float)
-
-        plain = total(values), total(values * values)
-        averaged = plain if self.mean_of_logs else (total(own := self.averaged(values)), total(own * own))
-        return Sums(total(None), total(values != 0), *plain, *averaged)
-
     def of_genes(self, values: sparse.csr_array, in_group: np.ndarray) -> Sums:
         sides = np.column_stack([~in_group, in_group]).astype(float)
 

@@ -1,0 +1,99 @@
+"""Loops over a block's values, compiled by Numba. A matrix is its data, its cells and its pointers."""
+
+import numpy as np
+
+from droprobust._blocks.compiling import compiled
+from droprobust._model.drops import Lists
+
+Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]
+# Each cell's unit, and sides × units: the number of cells.
+Members = tuple[np.ndarray, np.ndarray]
+
+loop = compiled(error_model="numpy")
+
+
+@loop
+def dropped_sums(
+    values: Matrix, averaged: np.ndarray, side: np.ndarray, gene: np.ndarray, order: np.ndarray, drops: Lists
+) -> np.ndarray:
+    """Return the fields of ``Sums`` × problems × sides. In ``order``, a gene's problems are neighbours."""
+    (data, cells, pointers), (dropped, starts, sizes, shares) = values, drops
+    found, of_cell, held = np.zeros((6, len(gene), 2)), np.zeros((len(side), 2)), -1
+    own = np.zeros((2, 6))
+    for problem in order:
+        if sizes[problem] and gene[problem] != held:
+            if held >= 0:
+                for at in range(pointers[held], pointers[held + 1]):
+                    of_cell[cells[at], 0] = of_cell[cells[at], 1] = 0
+            held = gene[problem]
+            for at in range(pointers[held], pointers[held + 1]):
+                of_cell[cells[at], 0], of_cell[cells[at], 1] = data[at], averaged[at]
+        own[:] = 0
+        for at in range(starts[problem], starts[problem] + sizes[problem]):
+            cell = np.uint64(dropped[at])
+            into, value, mean = side[cell], of_cell[cell, 0], of_cell[cell, 1]
+            own[into, 0] += 1
+            own[into, 1] += value != 0
+            own[into, 2] += value
+            own[into, 3] += value * value
+            own[into, 4] += mean
+            own[into, 5] += mean * mean
+        for field in range(6):
+            for into in range(2):
+                found[field, problem, into] = shares[problem] * own[into, field]
+    return found
+
+
+@loop
+def fill_with_zeros(by_unit: np.ndarray, at_zero: np.ndarray, n_cells: np.ndarray) -> None:
+    """Give each unit the influence that it would have if all its cells' values were zero."""
+    of_reference, of_group = at_zero[0], at_zero[1]
+    for unit in range(len(by_unit)):
+        by_unit[unit] = of_reference * n_cells[0, unit] + of_group * n_cells[1, unit]
+
+
+@loop
+def narrow_into(into: np.ndarray, values: np.ndarray) -> None:
+    for at in range(len(values)):
+        into[at] = values[at]
+
+
+@loop
+def quadratic_by_unit(
+    values: Matrix, side: np.ndarray, members: Members, gene: np.ndarray, mean: np.ndarray, terms: np.ndarray
+) -> np.ndarray:
+    """Sum c₀ + c₁·d + c₂·d² over each unit's cells, where d is a cell's value less its side's mean."""
+    (data, cells, pointers), (unit_of_cell, n_cells) = values, members
+    found, by_unit = np.empty((len(gene), n_cells.shape[1]), np.float32), np.empty(n_cells.shape[1])
+    at_zero = np.empty(2)
+    for problem in range(len(gene)):
+        constant, linear, square = terms[0, problem], terms[1, problem], terms[2, problem]
+        centre = mean[problem]
+        for own in range(2):
+            at_zero[own] = constant[own] - centre[own] * (linear[own] - centre[own] * square[own])
+        fill_with_zeros(by_unit, at_zero, n_cells)
+        for at in range(pointers[gene[problem]], pointers[gene[problem] + 1]):
+            cell = np.uint64(cells[at])
+            own = side[cell]
+            by_unit[unit_of_cell[cell]] += data[at] * (
+                linear[own] + square[own] * (data[at] - 2 * centre[own])
+            )
+        narrow_into(found[problem], by_unit)
+    return found
+
+
+@loop
+def thinned(counts: Matrix, kept: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """Keep each count with its cell's chance. Each gene has a seed, so that the threads cannot matter."""
+    data, cells, pointers = counts
+    left = np.rint(data)
+    for gene in range(len(seeds)):
+        np.random.seed(seeds[gene])  # noqa: NPY002 - Numba's own generator, of which each thread has one
+        for at in range(pointers[gene], pointers[gene + 1]):
+            count, chance = int(left[at]), kept[cells[at]]
+            if chance < 1 and count > 16:
+                left[at] = np.random.binomial(count, chance)  # noqa: NPY002
+            elif chance < 1:
+                for _ in range(count):
+                    left[at] -= np.random.random() >= chance  # noqa: NPY002
+    return left

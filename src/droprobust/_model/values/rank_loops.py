@@ -1,0 +1,264 @@
+"""The loops of Wilcoxon's test, compiled by Numba. ``ranks.py`` has the mathematics."""
+
+import numpy as np
+
+from droprobust._model.drops import Lists
+from droprobust._model.values.loops import Matrix, Members, fill_with_zeros, loop, narrow_into
+from droprobust._model.values.ranks import Ranks
+
+
+@loop
+def sort_keys(bits: np.ndarray, pointers: np.ndarray, place_bits: int) -> np.ndarray:
+    """Pack each entry's gene, its value's 32 bits and its place in the gene, so that they sort in turn."""
+    keys = np.empty(len(bits), np.int64)
+    for gene in range(len(pointers) - 1):
+        for at in range(pointers[gene], pointers[gene + 1]):
+            own = np.int64(bits[at])
+            ordered = own ^ (0xFFFFFFFF if own >> 31 else 0x80000000)
+            keys[at] = (((gene << 32) | ordered) << place_bits) | (at - pointers[gene])
+    return keys
+
+
+@loop
+def _settle(places: np.ndarray, data: np.ndarray) -> None:
+    """Finish the sort of values that are equal in single precision alone."""
+    start = 0
+    for at in range(1, len(places) + 1):
+        if at == len(places) or np.float32(data[places[at]]) != np.float32(data[places[start]]):
+            if at > start + 1:
+                own = places[start:at]
+                own[:] = own[np.argsort(data[own], kind="mergesort")]
+            start = at
+
+
+@loop
+def _tie_terms(size: float) -> float:
+    return (size * size - 1) * size
+
+
+@loop
+def find_runs(keys: np.ndarray, place_bits: int, values: Matrix, side: np.ndarray, n: np.ndarray) -> tuple:
+    """Return the fields of ``Ranks`` from ``first`` on. The sorted keys are overwritten."""
+    data, indices, pointers = values
+    n_genes, most = len(pointers) - 1, len(data) + len(pointers)
+    first, zero_run = np.zeros(n_genes + 1, np.int64), np.zeros(n_genes, np.int64)
+    edges, cells = np.zeros(most, np.int32), np.empty(len(data), np.int32)
+    value, below = np.empty(most), np.zeros((most, 2), np.int32)
+    lead, ties = np.zeros(n_genes), np.zeros(n_genes)
+    run = n_listed = 0
+    for gene in range(n_genes):
+        places, is_sorted, n_seen, n_in_group = keys[pointers[gene] : pointers[gene + 1]], True, 0, 0
+        last = -np.inf
+        for at in range(len(places)):
+            place = places[at] = (places[at] & ((1 << place_bits) - 1)) + pointers[gene]
+            is_sorted &= not data[place] < last
+            last = data[place]
+            n_seen += last != 0
+            n_in_group += side[indices[place]] * (last != 0)
+        if not is_sorted:
+            _settle(places, data)
+        at, has_zeros, so_far, won, tied = 0, False, 0, 0.0, 0.0
+        while at < len(places) or not has_zeros:
+            if not has_zeros and (at == len(places) or data[places[at]] >= 0):
+                while at < len(places) and data[places[at]] == 0:
+                    at += 1
+                has_zeros, zero_run[gene], value[run] = True, run, 0
+                size, of_group = len(side) - n_seen, n[1] - n_in_group
+            else:
+                start, of_group, level = at, 0, data[places[at]]
+                while at == start or (at < len(places) and data[places[at]] == level):
+                    cell = cells[n_listed] = indices[places[at]]
+                    of_group, n_listed, at = of_group + side[cell], n_listed + 1, at + 1
+                size, value[run] = at - start, level
+            won += of_group * (so_far + (size - of_group - n[0]) / 2)
+            tied += _tie_terms(float(size))
+            so_far += size - of_group
+            below[run + 1, 0], below[run + 1, 1] = below[run, 0] + size - of_group, below[run, 1] + of_group
+            run += 1
+            edges[run] = n_listed
+        first[gene + 1], lead[gene], ties[gene] = run, won, tied
+    return first, zero_run, edges[: run + 1], cells[:n_listed], value[:run], below[: run + 1], lead, ties
+
+
+@loop
+def _mark(run_of_cell: np.ndarray, ranks: Ranks, gene: int) -> None:
+    """Note the runs of a gene's cells. Those with zeros keep the runs of some other gene."""
+    edges, cells = ranks.edges, ranks.cells
+    for run in range(ranks.first[gene], ranks.first[gene + 1]):
+        for at in range(edges[run], edges[run + 1]):
+            run_of_cell[cells[at]] = run
+
+
+@loop
+def _count(
+    dropped: np.ndarray, runs: np.ndarray, ranks: Ranks, gene: int, run_of_cell: np.ndarray, cells: np.ndarray
+) -> None:
+    """Add some cells to the gene's runs × sides, and list the run of each."""
+    first, side = ranks.first[gene], ranks.side
+    n_runs, zeros = np.uint64(ranks.first[gene + 1] - first), np.uint64(ranks.zero_run[gene] - first)
+    for at in range(len(cells)):
+        cell = np.uint64(cells[at])
+        run = np.uint64(run_of_cell[cell] - first)
+        run = runs[at] = run if run < n_runs else zeros
+        dropped[run, side[cell]] += 1
+
+
+@loop
+def _lead_of(below: np.ndarray, n: np.ndarray, gene: int, run: int, side: int) -> float:
+    """Return what one cell of a side adds to the lead, in a run."""
+    other = 1 - side
+    return (2 * side - 1) * ((below[run, other] + below[run + 1, other] - n[other]) / 2 - gene * n[other])
+
+
+@loop
+def without(ranks: Ranks, gene: np.ndarray, order: np.ndarray, drops: Lists) -> tuple[np.ndarray, np.ndarray]:
+    """Return each problem's lead and its sum of tie terms. In ``order``, a gene's problems are neighbours."""
+    (cells, starts, sizes, shares), n_cells, below, n = drops, len(ranks.side), ranks.below, ranks.n
+    lead, ties, held = ranks.lead[gene], ranks.ties[gene], -1
+    run_of_cell, dropped = np.full(n_cells, -1), np.zeros((n_cells + 1, 2), np.int32)
+    runs = np.empty(n_cells + 1, np.int64)
+    for problem in order:
+        own, n_dropped, share = gene[problem], sizes[problem], shares[problem]
+        if not n_dropped:
+            continue
+        if own != held:
+            _mark(run_of_cell, ranks, held := own)
+        _count(dropped, runs, ranks, own, run_of_cell, cells[starts[problem] : starts[problem] + n_dropped])
+        first, n_runs = ranks.first[own], ranks.first[own + 1] - ranks.first[own]
+        few = 16 * n_dropped < n_runs
+        if few and n_dropped > 1:
+            runs[:n_dropped].sort()
+        lost, untied, among, n_reference, n_group = 0.0, 0.0, 0.0, 0.0, 0.0
+        for at in range(n_dropped if few else n_runs):
+            place = runs[at] if few else at
+            of_reference, of_group, run = share * dropped[place, 0], share * dropped[place, 1], first + place
+            dropped[place, 0] = dropped[place, 1] = 0
+            lost += of_reference * _lead_of(below, n, own, run, 0) + of_group * _lead_of(
+                below, n, own, run, 1
+            )
+            size = float(below[run + 1, 0] - below[run, 0] + below[run + 1, 1] - below[run, 1])
+            untied += _tie_terms(size) - _tie_terms(size - of_reference - of_group)
+            among += of_group * (n_reference + of_reference / 2)
+            n_reference, n_group = n_reference + of_reference, n_group + of_group
+        # Pairs of two dropped cells are taken away twice.
+        lead[problem] += among - n_reference * n_group / 2 - lost
+        ties[problem] -= untied
+    return lead, ties
+
+
+@loop
+def _differentiate(left: np.ndarray, tie_correct: bool, continuity: bool) -> None:
+    """Turn the weights of runs × sides into the derivatives of z in one cell's weight."""
+    n_reference = n_group = lead = ties = 0.0
+    for run in range(len(left)):
+        lead += left[run, 1] * (n_reference + left[run, 0] / 2)
+        ties += _tie_terms(left[run, 0] + left[run, 1])
+        n_reference, n_group = n_reference + left[run, 0], n_group + left[run, 1]
+    lead, total = lead - n_reference * n_group / 2, n_reference + n_group
+    if continuity:
+        lead = np.sign(lead) * max(abs(lead) - 0.5, 0)
+    untied = max(1 - ties / _tie_terms(total), 0) if tie_correct else 1.0
+    scale = 1 / np.sqrt(n_reference * n_group * (total + 1) / 12 * untied)
+    if not np.isfinite(scale):
+        left[:] = 0
+        return
+    # Half the lead times the derivative of the log variance: what all runs share, and what their sizes add.
+    per_tie = lead / 2 / (_tie_terms(total) - ties) if tie_correct else 0.0
+    shared = lead / 2 / (total + 1) + per_tie * (ties * (3 * total**2 - 1) / _tie_terms(total) + 1)
+    in_reference, in_group = shared + lead / 2 / n_reference, shared + lead / 2 / n_group
+    references, groups = -n_reference / 2, -n_group / 2
+    for run in range(len(left)):
+        of_reference, of_group = left[run, 0], left[run, 1]
+        in_ties = 3 * per_tie * (of_reference + of_group) ** 2
+        left[run, 0] = (in_ties - in_reference - (groups + of_group / 2)) * scale
+        left[run, 1] = (in_ties - in_group + (references + of_reference / 2)) * scale
+        references, groups = references + of_reference, groups + of_group
+
+
+@loop
+def gradient(
+    ranks: Ranks, members: Members, gene: np.ndarray, drops: Lists, tie_correct: bool, continuity: bool
+) -> np.ndarray:
+    """Differentiate z in the units' weights: problems × units."""
+    (dropped_cells, starts, sizes, shares), (unit_of_cell, n_of_unit) = drops, members
+    below, edges, cells, side, n_cells = ranks.below, ranks.edges, ranks.cells, ranks.side, len(ranks.side)
+    found, by_unit = np.empty((len(gene), n_of_unit.shape[1]), np.float32), np.empty(n_of_unit.shape[1])
+    run_of_cell, dropped = np.full(n_cells, -1), np.zeros((n_cells + 1, 2), np.int32)
+    runs, left = np.empty(n_cells + 1, np.int64), np.empty((n_cells + 1, 2))
+    for problem in range(len(gene)):
+        own, start = gene[problem], starts[problem]
+        first, n_runs = ranks.first[own], ranks.first[own + 1] - ranks.first[own]
+        if sizes[problem]:
+            _mark(run_of_cell, ranks, own)
+            _count(dropped, runs, ranks, own, run_of_cell, dropped_cells[start : start + sizes[problem]])
+        for run in range(n_runs):
+            for which in range(2):
+                whole = below[first + run + 1, which] - below[first + run, which]
+                left[run, which], dropped[run, which] = whole - shares[problem] * dropped[run, which], 0
+        _differentiate(left[:n_runs], tie_correct, continuity)
+        at_zero = left[ranks.zero_run[own] - first]
+        fill_with_zeros(by_unit, at_zero, n_of_unit)
+        for run in range(n_runs):
+            for at in range(edges[first + run], edges[first + run + 1]):
+                cell = np.uint64(cells[at])
+                by_unit[unit_of_cell[cell]] += left[run, side[cell]] - at_zero[side[cell]]
+        narrow_into(found[problem], by_unit)
+    return found
+
+
+@loop
+def extremes(
+    ranks: Ranks, gene: np.ndarray, direction: np.ndarray, depths: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return problems × sides × depth: the cells that push furthest, ties by position, and their runs."""
+    shape, side, edges, cells = (len(gene), 2, max(max(depths), 1)), ranks.side, ranks.edges, ranks.cells
+    units, runs, run_of_cell = np.zeros(shape, np.int32), np.zeros(shape, np.int32), np.full(len(side), -1)
+    of_side = np.flatnonzero(side == 0), np.flatnonzero(side == 1)
+    for problem in range(len(gene)):
+        own = gene[problem]
+        first, last = ranks.first[own], ranks.first[own + 1] - 1
+        _mark(run_of_cell, ranks, own)
+        for which in range(2):
+            # To raise the value, the group loses its lowest cells and the reference its highest.
+            run, step = (first, 1) if direction[problem] * (2 * which - 1) > 0 else (last, -1)
+            into, into_runs, depth, count = units[problem, which], runs[problem, which], depths[which], 0
+            into_runs[:] = first
+            while count < depth:
+                if run == ranks.zero_run[own]:
+                    for cell in of_side[which]:
+                        into[count], into_runs[count] = cell, run
+                        count += not first <= run_of_cell[cell] <= last
+                        if count == depth:
+                            break
+                else:
+                    for at in range(edges[run], edges[run + 1]):
+                        into[count], into_runs[count] = cells[at], run
+                        count += side[cells[at]] == which
+                        if count == depth:
+                            break
+                run += step
+    return units, runs
+
+
+@loop
+def ladder_of_leads(
+    ranks: Ranks, gene: np.ndarray, direction: np.ndarray, depths: tuple[int, int], runs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the tables of ``RankLadder``, each problems × 2 × (depth + 1)."""
+    shape, below, n = (len(gene), 2, runs.shape[2] + 1), ranks.below, ranks.n
+    lost, beaten, reach = np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int32)
+    for problem in range(len(gene)):
+        sign = int(direction[problem])
+        for side in range(2):
+            for at in range(depths[side]):
+                own = _lead_of(below, n, gene[problem], runs[problem, side, at], side)
+                lost[problem, side, at + 1] = lost[problem, side, at] + sign * own
+        for ties_count in range(2):
+            above = depths[0]
+            for at in range(depths[1]):
+                while above and sign * (runs[problem, 0, above - 1] - runs[problem, 1, at]) + ties_count <= 0:
+                    reach[problem, ties_count, above] = at
+                    above -= 1
+                beaten[problem, ties_count, at + 1] = beaten[problem, ties_count, at] + above
+            reach[problem, ties_count, : above + 1] = depths[1]
+    return lost, beaten, reach
