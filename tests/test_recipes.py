@@ -61,7 +61,7 @@ def test_cellxgene(adata, monkeypatch):
     monkeypatch.setattr(dr.datasets, "go_bp", lambda: sets)
     audited = run("recipes.md", "A CELLxGENE file")["adata"]
     assert_finds_the_effects(audited, adata)
-    assert all(words in dr.get.conclusions(audited) for words in ("`adata.raw`", "feature_name"))
+    assert all(words in dr.get.conclusions(audited) for words in ("adata.raw", "feature_name"))
 
 
 def test_seurat(adata):

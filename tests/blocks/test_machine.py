@@ -1,11 +1,13 @@
 import threading
+import time
 
 import numpy as np
 import pytest
 from io_helpers import assert_identical, audit, audited, fitted, tables
 
 import droprobust as dr
-from droprobust._blocks import local, machine
+from droprobust._blocks import machine
+from droprobust._blocks.threads import Shared, in_threads, side_by_side
 
 
 @pytest.fixture(autouse=True)
@@ -62,7 +64,7 @@ def test_the_user_chooses_the_threads(monkeypatch):
     monkeypatch.setenv("DROPROBUST_NUM_THREADS", "5")
     assert machine.n_threads() == 5
     dr.set_threads(1)
-    assert len(set(local.in_threads(lambda _: threading.get_ident(), np.arange(50)))) == 1
+    assert len(set(in_threads(lambda _: threading.get_ident(), np.arange(50)))) == 1
     with pytest.raises(ValueError, match="at least 1"):
         dr.set_threads(0)
     dr.set_threads(None)
@@ -77,3 +79,34 @@ def test_results_do_not_depend_on_the_threads():
     expected = tables(audited())
     dr.set_threads(7)
     assert_identical(tables(audit(fitted())), expected)
+
+
+def test_jobs_side_by_side_take_turns_share_what_they_make_and_keep_their_order():
+    shared, made, running, most = Shared(), [], [], []
+
+    def make():
+        made.append(1)
+        return sum(in_threads(abs, range(-5, 0)))
+
+    def job(number):
+        for _ in range(20):
+            running.append(number)
+            time.sleep(0)
+            most.append(len(running))
+            running.pop()
+            total = shared.get("total", "same", make) + sum(in_threads(abs, [number]))
+        return total
+
+    assert list(side_by_side(job, list(range(6)), 3)) == list(range(15, 21))
+    assert (len(made), max(most)) == (1, 1)
+
+
+def test_an_error_in_one_job_ends_the_others():
+    def job(number):
+        while number:
+            list(in_threads(abs, [number]))
+        raise np.linalg.LinAlgError
+
+    with pytest.raises(np.linalg.LinAlgError):
+        list(side_by_side(job, [0, 1, 2, 3], 3))
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("droprobust")]

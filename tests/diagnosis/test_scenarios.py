@@ -138,7 +138,7 @@ def test_a_count_model_loses_the_genes_of_a_cause_in_the_oracle():
     cause, oracle = dr.get.causes_df(adata).iloc[0], Oracle(adata, "dr")
     kept = oracle.keeping_all_but(dr.get.cause_cells(adata, cause.name))
     for row in dr.get.verdict_df(adata).query("cause == @cause.name").head(3).itertuples():
-        assert oracle.refit(row.gene_position, kept).log2fc / row.log2fc <= 0.5
+        assert oracle.refit(row.gene_position, kept)[0] / row.log2fc <= 0.5
 
 
 def test_genes_made_by_depth_are_gone_when_scanpy_tests_thinned_counts():

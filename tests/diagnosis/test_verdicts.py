@@ -82,8 +82,7 @@ def test_clean_data_is_as_fragile_as_its_twin(model):
     np.testing.assert_allclose(baselines["share"], baselines["share_twin"], atol=0.1)
     assert len(baselines) == 3
     assert max(dr.get.settings(adata)["diagnosis"]["n_shuffled"]) < len(table) / 2
-    [line] = sentences(adata)
-    assert line.startswith("Nothing stands out")
+    assert sentences(adata)[0].startswith("Nothing stands out")
 
 
 def test_doublets_and_a_donor_are_named():

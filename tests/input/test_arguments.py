@@ -161,11 +161,11 @@ def test_small_groups():
     with refused(adata, "needs two levels"):
         fit(adata, mask_obs=adata.obs["condition"] == "treated")
     adata.obs["arm"] = np.where(np.arange(300) < 6, "rare", "common")
-    with pytest.warns(UserWarning, match="only 6 rows, too few for the sandwich"):
+    with pytest.warns(UserWarning, match="only 6 cells, too few for this test's p-values"):
         fit(adata, "arm")
 
 
-@pytest.mark.filterwarnings("ignore:One group has only 6 rows")
+@pytest.mark.filterwarnings("ignore:One group has only 6 cells")
 def test_six_zero_cells_do_not_give_a_vanishing_p_value():
     counts = np.random.default_rng(0).poisson([0.3, 5, 5, 5], (4006, 4))
     counts[:6, 0] = 0

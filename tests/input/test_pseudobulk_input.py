@@ -27,7 +27,7 @@ def test_decouplers_pseudobulk_works_as_it_is():
     assert (samples.X.sum(axis=1) == 0).sum() == 1
     with (
         pytest.warns(UserWarning, match="Left out 1 .*no counts"),
-        pytest.warns(UserWarning, match="15 rows look like bulk or pseudobulk.*ql_f"),
+        pytest.warns(UserWarning, match="15 observations look like bulk or pseudobulk.*ql_f"),
     ):
         table = fit(samples, **PAIRED)
     assert_close(table.sort_index(), fit(cells, pseudobulk="donor", **PAIRED).sort_index())
@@ -47,7 +47,7 @@ def test_few_deep_rows_are_taken_as_bulk():
     sums = pd.DataFrame(dense(cells.X) * 100).groupby(cells.obs["sample"].to_numpy()).sum()
     obs = cells.obs.groupby("sample", observed=True)[["condition", "donor", "sample"]].first()
     bulk = AnnData(sums.to_numpy(), obs.set_axis(list(sums.index)))
-    with pytest.warns(UserWarning, match="16 rows look like bulk.*`pseudobulk=`"):
+    with pytest.warns(UserWarning, match="16 observations look like bulk.*`bulk=False`"):
         table = fit(bulk, **PAIRED)
     assert dr.get.settings(bulk)["test"] == "ql_f"
     assert_close(fit(bulk, pseudobulk="sample", **PAIRED), table)

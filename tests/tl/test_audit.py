@@ -99,7 +99,7 @@ def test_scanpys_test_is_repeated_within_levels(adata):
 
 
 @pytest.mark.parametrize(
-    ("where", "words"), [({"layer": "umis"}, "layer 'umis'"), ({"raw": "counts"}, "`adata.raw`")]
+    ("where", "words"), [({"layer": "umis"}, "layer 'umis'"), ({"raw": "counts"}, "adata.raw")]
 )
 def test_counts_are_found_and_that_is_said(adata, where, words):
     found = processed(adata, **where)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from droprobust._blocks.local import BlockFunction, Result, run_block, split
+from droprobust._blocks.threads import result_of
 from droprobust._blocks.tiles import Tile
 
 # A task gathers a piece of every tile, so it takes several blocks to keep the graph small.
@@ -24,6 +25,10 @@ def active_client() -> Any | None:
         return None
 
 
+def slots_of(client: Any) -> int:
+    return max(sum(client.nthreads().values()), 1)
+
+
 @dataclass(frozen=True)
 class ClusterBlocks:
     """Counts held by workers, as futures of tiles. The scheduler rebuilds what a lost worker held."""
@@ -37,7 +42,7 @@ class ClusterBlocks:
     ) -> Iterator[tuple[slice, Result]]:
         import dask
 
-        n_slots = max(sum(self.client.nthreads().values()), 1)
+        n_slots = slots_of(self.client)
         # A task and not scattered data, which could not be rebuilt.
         shared = self.client.compute(dask.delayed(_identity)(dask.delayed((function, genes), traverse=False)))
         waiting: deque[Any] = deque()
@@ -48,9 +53,9 @@ class ClusterBlocks:
                 self.client.submit(_run_blocks, shared, pieces, self.n_cells, span, size, pure=False)
             )
             if len(waiting) > 2 * n_slots:
-                yield from waiting.popleft().result()
+                yield from result_of(waiting.popleft())
         while waiting:
-            yield from waiting.popleft().result()
+            yield from result_of(waiting.popleft())
 
 
 def _identity(value: Result) -> Result:

@@ -1,19 +1,15 @@
 """Run a block function in this process, a thread a core."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
-from droprobust._blocks.machine import n_threads, single_threaded_blas
+from droprobust._blocks.machine import n_threads
+from droprobust._blocks.threads import Result, in_threads
 from droprobust._blocks.tiles import Tile, assemble
-
-Result = TypeVar("Result")
-Item = TypeVar("Item")
 
 # Takes a block's counts, genes × cells, and its span of the genes asked for.
 BlockFunction = Callable[[sparse.csr_array, slice], Result]
@@ -56,23 +52,6 @@ def sum_by_label(
     """Return a block's sums, genes × labels."""
     arrays = counts.data, label_of_cell.astype(np.int32)[counts.indices], counts.indptr
     return sparse.csr_array(arrays, (counts.shape[0], n_labels)).toarray()
-
-
-def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """Map in order, with few enough results waiting that memory stays flat."""
-    n_workers = n_threads()
-    pool = ThreadPoolExecutor(n_workers, thread_name_prefix="droprobust")
-    waiting: deque[Future[Result]] = deque()
-    with single_threaded_blas():
-        try:
-            for item in items:
-                waiting.append(pool.submit(function, item))
-                if len(waiting) > 2 * n_workers:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
 
 
 @dataclass(frozen=True)

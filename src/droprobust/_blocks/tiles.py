@@ -79,31 +79,30 @@ class Tile:
             self.values[span],
         )
 
-    def select(self, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return how many entries each of ``genes`` (ascending) has here, and their cells and values."""
+    def select(self, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Return cells and values in memory, where each of ``genes`` (ascending) starts, and its entries."""
         own, last = genes - self.first_gene, len(self.pointers) - 1
-        starts, stops = self.pointers[np.clip(own, 0, last)], self.pointers[np.clip(own + 1, 0, last)]
+        starts, stops = (self.pointers[at.clip(0, last)].astype(int) for at in (own, own + 1))
+        lengths = stops - starts
+        if isinstance(self.cells, np.ndarray) and isinstance(self.values, np.ndarray):
+            return self.cells, self.values, starts, lengths
         # Neighbouring genes are read as one.
         gaps = np.flatnonzero(starts[1:] != stops[:-1])
         spans = list(map(slice, starts[np.append(0, gaps + 1)], stops[np.append(gaps, -1)]))
         cells, values = (
             np.concatenate([array[span] for span in spans]) for array in (self.cells, self.values)
         )
-        return stops - starts, cells.astype(np.int32) + np.int32(self.first_cell), values
+        return cells, values, np.cumsum(lengths) - lengths, lengths
 
 
 def assemble(tiles: Sequence[Tile], genes: np.ndarray, n_cells: int) -> sparse.csr_array:
     """Return genes × cells in float64, with each gene's cells ascending if the tiles do."""
+    from droprobust._blocks.loops import copy_genes
+
     pieces = [tile.select(genes) for tile in tiles]
-    lengths, cells, values = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
-    pointers = np.append(0, np.cumsum(lengths)).astype(np.int32 if len(cells) < 2**31 else np.int64)
-    by_tile = sparse.csr_array((values, cells, pointers), (len(lengths), n_cells))
-    by_gene = (
-        by_tile[np.arange(len(lengths)).reshape(len(tiles), -1).T.ravel()] if len(tiles) > 1 else by_tile
-    )
-    arrays = (
-        by_gene.data.astype(float),
-        by_gene.indices,
-        by_gene.indptr[:: len(tiles)].astype(by_gene.indices.dtype),
-    )
-    return sparse.csr_array(arrays, (len(genes), n_cells))
+    pointers = np.append(0, np.cumsum(sum(lengths for *_, lengths in pieces)))
+    index = np.int32 if pointers[-1] < 2**31 else np.int64
+    values, cells, ends = np.empty(pointers[-1]), np.empty(pointers[-1], index), pointers[:-1].copy()
+    for tile, piece in zip(tiles, pieces, strict=True):
+        copy_genes(*piece, int(tile.first_cell), cells, values, ends)
+    return sparse.csr_array((values, cells, pointers.astype(index)), (len(genes), n_cells))

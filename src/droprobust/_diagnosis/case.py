@@ -98,6 +98,11 @@ class Case:
         return self.once("survey", partial(take_survey, self.test, self.symbols, self.levels.codes))
 
     @cached_property
+    def cells_of_levels(self) -> np.ndarray:
+        """The survey's levels × (reference, group): the number of cells."""
+        return cells_by_side(self.levels.codes.astype(int), self.test.in_group)
+
+    @cached_property
     def replicates(self) -> np.ndarray:
         """Donors × (reference, group): whether it has enough cells there to count as a replicate."""
         assert self.donors is not None

@@ -8,6 +8,7 @@ import numpy as np
 from droprobust._diagnosis.checks.across_donors import AcrossDonors
 from droprobust._diagnosis.checks.agreement import Agreement
 from droprobust._diagnosis.checks.cell_groups import CellGroups
+from droprobust._diagnosis.checks.cluster_quality import ClusterQuality
 from droprobust._diagnosis.checks.confounders import Confounders
 from droprobust._diagnosis.checks.depth import Depth
 from droprobust._diagnosis.checks.donors import Donors
@@ -19,6 +20,7 @@ from droprobust._diagnosis.checks.sex import Sex
 from droprobust._diagnosis.checks.shuffles import Shuffles
 from droprobust._diagnosis.checks.suspects import Suspects
 from droprobust._diagnosis.checks.trimmed import Trimmed
+from droprobust._diagnosis.checks.two_clusters import TwoClusters
 from droprobust._diagnosis.findings import Finding, Findings, Kind
 
 CHECKS: tuple[type[Finding], ...] = (
@@ -26,6 +28,8 @@ CHECKS: tuple[type[Finding], ...] = (
     Donors,
     Confounders,
     Sex,
+    ClusterQuality,
+    TwoClusters,
     CellGroups,
     Depth,
     FewCells,

@@ -89,16 +89,16 @@ class Contrast(NamedTuple):
 
 def contrast(case: Case, cells: np.ndarray, columns: np.ndarray) -> Contrast:
     inside, in_group = np.isin(np.arange(case.n_cells), cells), case.test.in_group
-    own, rest = (np.column_stack([side & ~in_group, side & in_group]) for side in (inside, ~inside))
+    own, survey = np.column_stack([inside & ~in_group, inside & in_group]), case.survey
+    sums = by_gene(case.test.values, partial(_sums, case.test.normaliser, own), columns, case.n_cells)
+    whole = np.stack(
+        [of[columns] @ case.cells_of_levels for of in (survey.seen, survey.means, survey.squares)]
+    )
+    seen, mean, square = np.moveaxis(sums, 1, 0) / len(cells)
+    n_others = (case.sizes - own.sum(axis=0)).clip(1)
+    other_seen, other_mean, other_square = (whole - np.moveaxis(sums, 1, 0)).clip(0) / n_others
     # The other cells of each group weigh as much as that group does among these cells.
-    weights = np.column_stack([own / len(cells), rest / rest.sum(axis=0).clip(1)])
-    moments = by_gene(
-        case.test.values, partial(_moments, case.test.normaliser, weights), columns, case.n_cells
-    )
     mix = own.mean(axis=0) / inside.mean()
-    (seen, mean, square), (other_seen, other_mean, other_square) = (
-        np.moveaxis(own, 1, 0) for own in (moments[..., :2], moments[..., 2:])
-    )
     difference = mean.sum(axis=1) - other_mean @ mix
     own_variance = (square - 2 * mean * other_mean + mix * other_mean**2).sum(axis=1) - difference**2
     other_variance = ((other_square - other_mean**2) @ mix).clip(0) + difference**2 * inside.mean() + 1e-9
@@ -112,10 +112,9 @@ def contrast(case: Case, cells: np.ndarray, columns: np.ndarray) -> Contrast:
     )
 
 
-def _moments(
-    normaliser: Normaliser, weights: np.ndarray, values: sparse.csr_array, _span: slice
-) -> np.ndarray:
-    logs = normaliser.logged(values).data
-    return np.stack(
-        [with_data(values, terms) @ weights for terms in (1.0 * (logs > 0), logs, logs**2)], axis=1
-    )
+def _sums(normaliser: Normaliser, own: np.ndarray, values: sparse.csr_array, _span: slice) -> np.ndarray:
+    """Return genes × (cells seen, logs, their squares) × sides, over the cells marked in cells × sides."""
+    cells = np.flatnonzero(own.any(axis=1))
+    logs = normaliser._replace(factor=normaliser.factor[cells]).logged(values[:, cells])
+    terms = 1.0 * (logs.data > 0), logs.data, logs.data**2
+    return np.stack([with_data(logs, term) @ own[cells].astype(float) for term in terms], axis=1)

@@ -25,6 +25,7 @@ class Survey(NamedTuple):
     means: np.ndarray  # all genes × levels, of the logged values
     variance: np.ndarray  # of each gene, within levels
     seen: np.ndarray  # all genes × levels: the share of cells
+    squares: np.ndarray  # all genes × levels: the mean square of the logged values
 
 
 def take_survey(test: FittedTest, symbols: np.ndarray, level_of_cell: np.ndarray) -> Survey:
@@ -49,6 +50,7 @@ def take_survey(test: FittedTest, symbols: np.ndarray, level_of_cell: np.ndarray
         means=sums / sizes,
         variance=variance,
         seen=seen / sizes,
+        squares=squares / sizes,
     )
 
 

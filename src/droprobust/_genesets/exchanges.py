@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from droprobust._blocks.local import in_threads
+from droprobust._blocks.threads import in_threads
 from droprobust._genesets.hypergeometric import log_pvalues, z_of
 from droprobust._genesets.refits import Dropped, as_dropped
 from droprobust._genesets.targets import Targets

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from droprobust._blocks.local import in_threads
+from droprobust._blocks.threads import in_threads
 from droprobust._genesets.refits import Dropped, as_dropped
 from droprobust._genesets.targets import Targets
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse, special
 
 from droprobust._blocks.lazy import cached_property
-from droprobust._blocks.local import in_threads
+from droprobust._blocks.threads import in_threads
 from droprobust._genesets.enrichment import SET_FDR, Standings, ranks_of
 from droprobust._genesets.ranked import Ranked
 from droprobust._genesets.refits import Dropped

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from droprobust._blocks.local import in_threads, split
+from droprobust._blocks.local import split
+from droprobust._blocks.threads import in_threads
 from droprobust._genesets.enrichment import Collection, Enrichment, Forecast, Standings, ranks_of
 from droprobust._genesets.exchanges import exchange_units
 from droprobust._genesets.greedy import grow_clusters

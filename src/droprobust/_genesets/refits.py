@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from droprobust._blocks.local import Item, LocalBlocks, Result, in_threads
+from droprobust._blocks.local import LocalBlocks
 from droprobust._blocks.machine import n_threads
+from droprobust._blocks.threads import Item, Result, in_threads
 from droprobust._dropping.enumeration import SETS_AT_ONCE, refit_sets
 from droprobust._dropping.limits import Limits, all_sets
 from droprobust._model.analysis import Analysis

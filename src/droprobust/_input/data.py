@@ -2,15 +2,15 @@
 
 import re
 from collections.abc import Callable, Hashable, Mapping
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from droprobust._blocks.local import Result
+from droprobust._blocks.lazy import cached_property
+from droprobust._blocks.threads import Result, Shared
 from droprobust._input.columns import annotations, in_memory
 from droprobust._input.counts.chunks import find_faults
 from droprobust._input.counts.logged import have_one_total, looks_logged
@@ -44,40 +44,30 @@ class Data:
         return self.source(params.get("layer"), use_raw=bool(params.get("use_raw", False)))
 
 
-class _Scan(NamedTuple):
-    cells: np.ndarray
-    genes: np.ndarray | None
-    in_group: np.ndarray | None
-    counts: Counts
-
-
 class Source:
     """``X``, a layer or ``.raw``, whose genes may be more than those of ``var``."""
 
     def __init__(self, data: Data, layer: str | None, use_raw: bool) -> None:
         self.data, self.adata, self.layer, self.use_raw = data, data.adata, layer, use_raw
-        self._last: _Scan | None = None
-        self._made: dict[Hashable, tuple[np.ndarray, Any]] = {}
+        self._shared = Shared()
 
     def once(self, name: Hashable, cells: np.ndarray, make: Callable[[], Result]) -> Result:
         """Make something of some cells, unless it was last made of the same ones."""
-        if name not in self._made or not np.array_equal(self._made[name][0], cells):
-            self._made.pop(name, None)  # or both would be held at once
-            self._made[name] = cells, make()
-        return self._made[name][1]
+        return self._shared.get(name, cells.tobytes(), make)
 
     def scan(
         self, cells: np.ndarray, genes: np.ndarray | None = None, in_group: np.ndarray | None = None
     ) -> Counts:
         """Read some cells as :func:`scan_counts` does, unless they are those that were read last."""
         genes = None if genes is None or genes.all() else genes
-        if self._last is None or not (_same(self._last.cells, cells) and _same(self._last.genes, genes)):
-            self._last = None  # or both would be held at once
-            self._last = _Scan(cells, genes, in_group, scan_counts(self.matrix, cells, genes, in_group))
-        last = self._last
-        if in_group is None or _same(last.in_group, in_group):
-            return last.counts
-        return last.counts._replace(side_totals=summed(last.counts, in_group.astype(int), 2))
+        sides, counts = self._shared.get(
+            "scan",
+            (cells.tobytes(), None if genes is None else genes.tobytes()),
+            lambda: (in_group, scan_counts(self.matrix, cells, genes, in_group)),
+        )
+        if in_group is None or (sides is not None and np.array_equal(sides, in_group)):
+            return counts
+        return counts._replace(side_totals=summed(counts, in_group.astype(int), 2))
 
     @cached_property
     def first_cells(self) -> sparse.csr_array:
@@ -189,10 +179,6 @@ class Source:
             if name not in self._raw_var.columns
         }
         return pd.concat([self._raw_var, pd.DataFrame(added, self._raw_var.index)], axis=1)
-
-
-def _same(one: np.ndarray | None, other: np.ndarray | None) -> bool:
-    return one is other if one is None or other is None else np.array_equal(one, other)
 
 
 def match_names(ours: pd.Index, theirs: pd.Index) -> np.ndarray:

@@ -1,10 +1,10 @@
 """A test's results with nothing dropped, and which of them are significant."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._model.interface import Refit
 from droprobust._model.significance import Threshold
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -39,7 +38,7 @@ class Drops:
     @classmethod
     def of_sets(cls, sets: Sequence[Sequence[int] | np.ndarray]) -> "Drops":
         sizes = np.array([len(units) for units in sets], int)
-        units = np.fromiter(chain.from_iterable(sets), int, sizes.sum())
+        units = np.concatenate([np.zeros(0, int), *(np.asarray(units, int) for units in sets if len(units))])
         return cls(units, np.cumsum(sizes) - sizes, sizes, np.ones(len(sets)))
 
     def __len__(self) -> int:

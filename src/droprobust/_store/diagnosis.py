@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._diagnosis.case import Case
 from droprobust._diagnosis.diagnose import Diagnosis
 from droprobust._diagnosis.findings import Findings

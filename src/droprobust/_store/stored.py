@@ -3,13 +3,13 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._input.columns import column, positions
 from droprobust._input.data import Data, Source, require_anndata
 from droprobust._input.planning.comparisons import title_of

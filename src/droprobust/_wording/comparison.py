@@ -1,11 +1,11 @@
 """One comparison's findings, beside the names and numbers of its genes."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._diagnosis.catalogue import FLAGS, NOT_AUDITED, VERDICTS
 from droprobust._diagnosis.checks.across_donors import AcrossDonors
 from droprobust._diagnosis.checks.agreement import Agreement

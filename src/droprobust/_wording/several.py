@@ -92,7 +92,7 @@ def _shared(
                 titles.setdefault(own.kind if own.kind in MERGED else own.text, []).append((title, own))
     n_with_genes = sum(len(own.genes) > 0 for own in comparisons.values())
     for said in titles.values():
-        (title, own), where = said[0], some_of([title for title, _ in said])
+        (title, own), where = said[0], some_of([_name(title, comparisons[title]) for title, _ in said])
         steps = tuple(
             step.replace(f", key={comparisons[title].key!r}", "" if key == "dr" else f", key={key!r}")
             for step in own.steps
@@ -103,6 +103,15 @@ def _shared(
             yield own._replace(steps=steps)
         else:
             yield own._replace(steps=steps).about(where)
+
+
+def _name(title: str, comparison: Comparison) -> str:
+    """Call a cluster that was set against all the other cells by its own name."""
+    params = comparison.stored.params
+    is_whole = len(comparison.stored.cells) == comparison.stored.adata.n_obs
+    return (
+        comparison.labels[1] if comparison.are_markers and params.get("against_rest") and is_whole else title
+    )
 
 
 def _headlines(by_title: dict[str, list[Sentence]]) -> Iterator[Sentence]:
@@ -159,8 +168,8 @@ def _confirmed(comparisons: dict[str, Comparison], noun: str, key: str) -> Itera
     if n:
         title = max(lists, key=lambda title: len(lists[title]))
         text = (
-            f"{n:,} {verb(n, 'is', 'are')} unflagged and confirmed across donors, most in {title}, led by "
-            f"{listed(lists[title]['gene'])}"
+            f"{n:,} {verb(n, 'is', 'are')} unflagged and confirmed across donors, most in "
+            f"{_name(title, tested[title])}, led by {listed(lists[title]['gene'])}"
         )
         yield Sentence(
             "confirmed",

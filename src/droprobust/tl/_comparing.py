@@ -2,8 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
+from droprobust._blocks.cluster import active_client, slots_of
+from droprobust._blocks.machine import n_threads
 from droprobust._blocks.progress import only_bar
+from droprobust._blocks.threads import side_by_side
 from droprobust._input.data import Data
 from droprobust._input.fit.anew import fit_anew
 from droprobust._input.fit.arguments import Request
@@ -17,10 +21,20 @@ from droprobust._store.stored import Stored
 from droprobust.tl._steps import fitted_writes
 
 Step = Callable[[Stored], Writes]
+# So many comparisons are under way at once, and in memory: on this machine, and at most on a cluster.
+SIDE_BY_SIDE, ON_A_CLUSTER = 3, 8
+
+
+class _Outcome(NamedTuple):
+    """Without writes, the comparison failed; with writes and an error, only its gene sets did."""
+
+    writes: Writes
+    warnings: list[str]
+    error: InputError | None = None
 
 
 class Comparing:
-    """Makes the comparisons in turn. One that fails is skipped, unless all do."""
+    """Makes the comparisons. One that fails is skipped, unless all do."""
 
     def __init__(self, data: Data, plan: AuditPlan, judge: Step, search: Step | None) -> None:
         self.data, self.plan, self.judge, self.search = data, plan, judge, search
@@ -32,10 +46,16 @@ class Comparing:
         self.errors: list[InputError] = []
 
     def compare_all(self, keys: list[str]) -> None:
+        jobs, client = list(zip(self.plan.comparisons, keys, strict=True)), active_client()
+        width = SIDE_BY_SIDE if n_threads() > 1 else 1
+        width = width if client is None else min(max(slots_of(client), width), ON_A_CLUSTER)
+        # A search among gene sets keeps every core busy by itself, and takes much memory.
+        width = width if self.search is None else 1
         with only_bar("Auditing", len(keys), "comparison") as bar:
-            for planned, key in zip(self.plan.comparisons, keys, strict=True):
-                if reason := planned.lacks or self._compare(planned, key):
-                    self.skipped.append((planned, reason))
+            for outcome, job in zip(
+                side_by_side(lambda job: self._compare(*job), jobs, width), jobs, strict=True
+            ):
+                self._note(*job, outcome)
                 bar.update()
         if (
             not self.done
@@ -49,20 +69,30 @@ class Comparing:
         if len(self.unsearched) == len(self.done):
             raise InputError(f"The gene sets could not be audited. {by_comparison(self.unsearched)[0]}")
 
-    def _compare(self, planned: Planned, key: str) -> str:
-        """Return why it failed, if it did."""
+    def _compare(self, planned: Planned, key: str) -> _Outcome:
+        if planned.lacks:
+            return _Outcome({}, [])
         with noting_warnings(hold=True) as noted:
             try:
                 writes = fitted_writes(key, partial(self._fit, planned))
                 writes |= self.judge(Stored(self.data, key, writes["uns", key]))
             except InputError as error:
-                self.errors.append(error)
-                return str(error)
+                return _Outcome({}, [], error)
             try:
                 if self.search is not None:
                     writes |= self.search(Stored(self.data, key, writes["uns", key]))
             except InputError as error:
-                self.unsearched.append((planned.title, str(error)))
+                return _Outcome(writes, noted, error)
+        return _Outcome(writes, noted)
+
+    def _note(self, planned: Planned, key: str, outcome: _Outcome) -> None:
+        writes, noted, error = outcome
+        if not writes:
+            self.skipped.append((planned, planned.lacks or str(error)))
+            self.errors += [] if error is None else [error]
+            return
+        if error is not None:
+            self.unsearched.append((planned.title, str(error)))
         if effect := writes["uns", key]["params"].get("effect"):
             planned = planned._replace(
                 title=effect if len(self.plan.comparisons) == 1 else f"{planned.name} ({effect})"
@@ -70,7 +100,6 @@ class Comparing:
         self.writes |= writes
         self.done.append((planned, key))
         self.raised += [(planned.title, message) for message in noted]
-        return ""
 
     def _fit(self, planned: Planned) -> Tested:
         arguments = self.plan.arguments | planned.arguments

@@ -46,7 +46,10 @@ def _match_scores(data: Data, result: ScanpyResult, fdr: float) -> Tested:
     """Try the values that scanpy names, and then any that they may have been moved to."""
     params = result.params
     named = data.source_in(params)
-    levels = as_labels(column(data.obs, params["groupby"])).categories
+    try:
+        levels = as_labels(column(data.obs, params["groupby"])).categories
+    except InputError as error:
+        raise InputError(f"scanpy's result cannot be run again. {error}") from error
     if gone := examples({result.group, params["reference"]} - {*levels, "rest", None}):
         raise InputError(
             f"The level {gone} of {params['groupby']!r} was renamed or removed after scanpy's test. "

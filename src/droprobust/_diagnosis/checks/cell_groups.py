@@ -1,12 +1,13 @@
 """Natural groups of cells that carry genes: a population, a tail of quality, or a level of a column."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._diagnosis.candidates import Candidates, Label, find_candidates, pool_of
 from droprobust._diagnosis.case import Case
 from droprobust._diagnosis.findings import Finding, Findings, NotRun

@@ -8,7 +8,8 @@ import numpy as np
 from droprobust._diagnosis.case import Case
 from droprobust._diagnosis.findings import Finding, Findings, NotRun
 
-N_THINNINGS = 3
+# A gene is thinned so often if its first statistic is within NEAR of being flagged.
+N_THINNINGS, NEAR = 3, 1.5
 # Groups that would lose less than this share of their counts are equally deep already.
 NEGLIGIBLE = 0.03
 
@@ -40,7 +41,12 @@ class Depth(Finding):
         )
         before, rng = test.calls.evidence[case.genes], case.rng("depth")
         if len(raised):
-            after = np.mean([test.thinned(case.genes[raised], kept, rng) for _ in range(N_THINNINGS)], axis=0)
+            genes, size = case.genes[raised], np.abs(before[raised])
+            after = test.thinned(genes, kept, rng)
+            near = np.abs(after * np.sign(before[raised]) - np.minimum(size / 2, test.calls.cutoff)) < NEAR
+            if near.any():
+                after[near] += sum(test.thinned(genes[near], kept, rng) for _ in range(N_THINNINGS - 1))
+                after[near] /= N_THINNINGS
             left[raised] = after / before[raised]
         return cls(
             medians=np.array([np.median(raw.totals[side]) for side in (~test.in_group, test.in_group)]),

@@ -1,11 +1,11 @@
 """Genes that far fewer cells erase, or halve, than like genes of clean data need."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from droprobust._blocks.lazy import cached_property
 from droprobust._diagnosis.case import Case
 from droprobust._diagnosis.expected import expected_cells
 from droprobust._diagnosis.findings import Finding, Findings
@@ -52,14 +52,14 @@ class FewCells(Finding):
             # Half a cell allows for the rounding of small numbers.
             unusual = (n <= FEW * usual) & (usual >= (n + 0.5) * np.exp(LEAST_DEVIATIONS * spread))
             unusual &= n <= budget_of(STORED_SHARE, case.n_cells)
-            own = _sets_behind(audited, np.full(len(n), outcome))
-            unusual[unusual] = [_is_a_small_part(case, own[row]) for row in np.flatnonzero(unusual)]
+            own = _sets_behind(audited, audited.genes[unusual], outcome)
+            unusual[unusual] = [_is_a_small_part(case, cells) for cells in own]
             ratios.append(np.where(unusual, n / usual, np.inf))
             expected[outcome] = usual
         carried = np.where(
             np.isfinite(ratios).any(axis=0), np.array(CHECKED, object)[np.argmin(ratios, axis=0)], ""
         )
-        sets = _sets_behind(audited, carried)
+        sets = _sets_behind(audited, audited.genes, carried)
         log2fc, evidence = refit_without(case.test, case.genes, sets)
         return cls(
             n_cells=case.n_cells,
@@ -99,11 +99,11 @@ class FewCells(Finding):
         return self.n_erase <= budget_of(BORDERLINE_SHARE, self.n_cells)
 
 
-def _sets_behind(audited: Audited, carried: np.ndarray) -> list[np.ndarray]:
-    stored = np.split(audited.found.stored_units, np.cumsum(audited.found.n_stored))
-    stored.append(stored[-1])  # for a last gene with no effect to halve
+def _sets_behind(audited: Audited, genes: np.ndarray, carried: np.ndarray | str) -> list[np.ndarray]:
     # A gene's goals are in the order of CHECKED, and the first always applies.
-    return [stored[row] for row in np.searchsorted(audited.goals.gene, audited.genes) + (carried == HALVE)]
+    goal, found = np.searchsorted(audited.goals.gene, genes) + (carried == HALVE), audited.found
+    edges = np.append(0, np.cumsum(found.n_stored)).tolist()
+    return [found.stored_units[edges[own] : edges[own + 1]] for own in goal.tolist()]
 
 
 def _is_a_small_part(case: Case, cells: np.ndarray) -> bool:

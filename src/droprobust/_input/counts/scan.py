@@ -12,10 +12,10 @@ from droprobust._blocks.local import (
     GeneBlocks,
     LocalBlocks,
     block_size,
-    in_threads,
     sum_by_label,
 )
 from droprobust._blocks.progress import progress_bar
+from droprobust._blocks.threads import in_threads, result_of
 from droprobust._blocks.tiles import ScratchFile, Tile
 from droprobust._input.counts.chunks import Tally, read_chunk
 
@@ -72,7 +72,7 @@ def scan_counts(
         futures = client.compute([part for task in tasks for part in task])
         blocks = ClusterBlocks(client, futures[::2], len(cells))
         corners = [(chunk.first_cell, chunk.first_gene) for chunk in listed]
-        tallies = (future.result() for future in futures[1::2])
+        tallies = map(result_of, futures[1::2])
         return _add_up(blocks, zip(corners, tallies, strict=True), len(cells), matrix.shape[1])
     tiles: list[Tile] = []
     return _add_up(

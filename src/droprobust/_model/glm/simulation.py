@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from droprobust._blocks.local import GeneBlocks, LocalBlocks, block_size, in_threads, split
+from droprobust._blocks.local import GeneBlocks, LocalBlocks, block_size, split
+from droprobust._blocks.threads import in_threads
 from droprobust._blocks.tiles import Tile
 from droprobust._model.fitted import FittedTest
 from droprobust._model.glm.draws import draw_counts

@@ -74,8 +74,14 @@ class ValueBlock(Block):
     def __init__(self, test: ValueTest, values: sparse.csr_array, positions: np.ndarray) -> None:
         super().__init__(positions, values.shape[1] if test.members is None else test.members.shape[0], 0.0)
         self.test, self.values, self.side = test, values, test.in_group.astype(np.uint8)
-        with np.errstate(over="ignore"):
-            self.sums = test.effect.of_genes(values, test.in_group)
+
+    @cached_property
+    def sums(self) -> Sums:
+        from droprobust._model.values.loops import whole_sums
+
+        found = whole_sums(self._matrix(self.values.data), self._averaged, self.side)
+        found[..., 0] = np.bincount(self.side, minlength=2)
+        return Sums(*np.moveaxis(found, 2, 0))
 
     @cached_property
     def _ranks(self) -> Ranks:
@@ -121,7 +127,7 @@ class ValueBlock(Block):
 
         values, order = self._matrix(self.values.data), gene.argsort(kind="stable")
         dropped = dropped_sums(values, self._averaged, self.side, gene, order, cells.lists)
-        return take(self.sums, gene).less(Sums(*dropped))
+        return take(self.sums, gene).less(Sums(*np.moveaxis(dropped, 2, 0) * cells.shares[:, None]))
 
     def _refit(self, gene: np.ndarray, cells: Drops, tested: bool) -> Refit:
         test, sums = self.test, self._sums(gene, cells)

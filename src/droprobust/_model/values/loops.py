@@ -13,13 +13,35 @@ loop = compiled(error_model="numpy")
 
 
 @loop
+def _add(sums: np.ndarray, side: int, value: float, averaged: float) -> None:
+    """Add a cell to sides × the fields of ``Sums``."""
+    sums[side, 0] += 1
+    sums[side, 1] += value != 0
+    sums[side, 2] += value
+    sums[side, 3] += value * value
+    sums[side, 4] += averaged
+    sums[side, 5] += averaged * averaged
+
+
+@loop
+def whole_sums(values: Matrix, averaged: np.ndarray, side: np.ndarray) -> np.ndarray:
+    """Return genes × sides × the fields of ``Sums``, over the cells that have entries."""
+    data, cells, pointers = values
+    found = np.zeros((len(pointers) - 1, 2, 6))
+    for gene in range(len(found)):
+        own = found[gene]
+        for at in range(np.uint64(pointers[gene]), np.uint64(pointers[gene + 1])):
+            _add(own, side[np.uint64(cells[at])], data[at], averaged[at])
+    return found
+
+
+@loop
 def dropped_sums(
     values: Matrix, averaged: np.ndarray, side: np.ndarray, gene: np.ndarray, order: np.ndarray, drops: Lists
 ) -> np.ndarray:
-    """Return the fields of ``Sums`` × problems × sides. In ``order``, a gene's problems are neighbours."""
-    (data, cells, pointers), (dropped, starts, sizes, shares) = values, drops
-    found, of_cell, held = np.zeros((6, len(gene), 2)), np.zeros((len(side), 2)), -1
-    own = np.zeros((2, 6))
+    """Return the same for each problem's dropped cells. In ``order``, a gene's problems are neighbours."""
+    (data, cells, pointers), (dropped, starts, sizes, _) = values, drops
+    found, of_cell, held = np.zeros((len(gene), 2, 6)), np.zeros((len(side), 2)), -1
     for problem in order:
         if sizes[problem] and gene[problem] != held:
             if held >= 0:
@@ -28,19 +50,9 @@ def dropped_sums(
             held = gene[problem]
             for at in range(pointers[held], pointers[held + 1]):
                 of_cell[cells[at], 0], of_cell[cells[at], 1] = data[at], averaged[at]
-        own[:] = 0
-        for at in range(starts[problem], starts[problem] + sizes[problem]):
-            cell = np.uint64(dropped[at])
-            into, value, mean = side[cell], of_cell[cell, 0], of_cell[cell, 1]
-            own[into, 0] += 1
-            own[into, 1] += value != 0
-            own[into, 2] += value
-            own[into, 3] += value * value
-            own[into, 4] += mean
-            own[into, 5] += mean * mean
-        for field in range(6):
-            for into in range(2):
-                found[field, problem, into] = shares[problem] * own[into, field]
+        own = found[problem]
+        for cell in dropped[starts[problem] : starts[problem] + sizes[problem]]:
+            _add(own, side[np.uint64(cell)], of_cell[np.uint64(cell), 0], of_cell[np.uint64(cell), 1])
     return found
 
 

@@ -20,14 +20,16 @@ def sort_keys(bits: np.ndarray, pointers: np.ndarray, place_bits: int) -> np.nda
 
 
 @loop
-def _settle(places: np.ndarray, data: np.ndarray) -> None:
+def settle(keys: np.ndarray, place_bits: int, values: Matrix) -> None:
     """Finish the sort of values that are equal in single precision alone."""
-    start = 0
-    for at in range(1, len(places) + 1):
-        if at == len(places) or np.float32(data[places[at]]) != np.float32(data[places[start]]):
+    (data, _, pointers), start = values, 0
+    for at in range(1, len(keys) + 1):
+        if at == len(keys) or keys[at] >> place_bits != keys[start] >> place_bits:
             if at > start + 1:
-                own = places[start:at]
-                own[:] = own[np.argsort(data[own], kind="mergesort")]
+                own = keys[start:at].copy()
+                places = (own & ((1 << place_bits) - 1)) + pointers[own[0] >> (32 + place_bits)]
+                for offset, source in enumerate(np.argsort(data[places], kind="mergesort")):
+                    keys[start + offset] = own[source]
             start = at
 
 
@@ -47,16 +49,12 @@ def find_runs(keys: np.ndarray, place_bits: int, values: Matrix, side: np.ndarra
     lead, ties = np.zeros(n_genes), np.zeros(n_genes)
     run = n_listed = 0
     for gene in range(n_genes):
-        places, is_sorted, n_seen, n_in_group = keys[pointers[gene] : pointers[gene + 1]], True, 0, 0
-        last = -np.inf
+        places, n_seen, n_in_group = keys[pointers[gene] : pointers[gene + 1]], 0, 0
         for at in range(len(places)):
-            place = places[at] = (places[at] & ((1 << place_bits) - 1)) + pointers[gene]
-            is_sorted &= not data[place] < last
-            last = data[place]
-            n_seen += last != 0
-            n_in_group += side[indices[place]] * (last != 0)
-        if not is_sorted:
-            _settle(places, data)
+            place = pointers[gene] + at
+            places[at] = (places[at] & ((1 << place_bits) - 1)) + pointers[gene]
+            n_seen += data[place] != 0
+            n_in_group += side[indices[place]] * (data[place] != 0)
         at, has_zeros, so_far, won, tied = 0, False, 0, 0.0, 0.0
         while at < len(places) or not has_zeros:
             if not has_zeros and (at == len(places) or data[places[at]] >= 0):

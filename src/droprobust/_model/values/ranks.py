@@ -31,12 +31,14 @@ def rank(values: sparse.csr_array, in_group: np.ndarray) -> Ranks:
 
     # NumPy sorts far faster than Numba does, so this is one sort of packed integers.
     place_bits, side = len(in_group).bit_length(), in_group.astype(np.uint8)
+    matrix, n = (values.data, values.indices, values.indptr), np.bincount(side, minlength=2)
     with np.errstate(over="ignore"):
-        keys = rank_loops.sort_keys(values.data.astype(np.float32).view(np.uint32), values.indptr, place_bits)
+        narrow = values.data.astype(np.float32)
+    keys = rank_loops.sort_keys(narrow.view(np.uint32), values.indptr, place_bits)
     keys.sort()
-    n = np.bincount(side, minlength=2)
-    found = rank_loops.find_runs(keys, place_bits, (values.data, values.indices, values.indptr), side, n)
-    return Ranks(side, n, *found)
+    if not np.array_equal(narrow, values.data):
+        rank_loops.settle(keys, place_bits, matrix)
+    return Ranks(side, n, *rank_loops.find_runs(keys, place_bits, matrix, side, n))
 
 
 def continuous(lead: np.ndarray) -> np.ndarray:

@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from droprobust._model.interface import LN2
 
@@ -72,18 +71,4 @@ class Effect(NamedTuple):
             (self.slopes(sums) ** 2 * _variance(sums.n, sums.averaged, sums.averaged_squares) / sums.n).sum(
                 axis=1
             )
-        )
-
-    def of_genes(self, values: sparse.csr_array, in_group: np.ndarray) -> Sums:
-        sides = np.column_stack([~in_group, in_group]).astype(float)
-
-        def total(terms: np.ndarray) -> np.ndarray:
-            return sparse.csr_array((terms, values.indices, values.indptr), values.shape) @ sides
-
-        plain = total(values.data), total(values.data * values.data)
-        averaged = (
-            plain if self.mean_of_logs else (total(own := self.averaged(values.data)), total(own * own))
-        )
-        return Sums(
-            np.tile(sides.sum(axis=0), (values.shape[0], 1)), total(np.ones(values.nnz)), *plain, *averaged
         )

@@ -8,13 +8,17 @@ from droprobust._wording.wording import Wording
 
 # Below this log2fc, or this multiple of the cutoff, noise could hide an effect in a donor.
 LEAST_EFFECT, LEAST_MULTIPLE = 1.0, 2.0
-LEAST_DONORS = 4
+LEAST_DONORS, LEAST_DEVIATIONS = 4, 8
 
 
 def sentences(comparison: Comparison) -> Iterator[Sentence]:
     genes = comparison.told
+    # Donors that disagree hold a pseudobulk statistic down, but not the difference in cells that express.
+    seen = (genes["pct_group"] + genes["pct_reference"]) / 2
+    noise = (seen * (1 - seen) * (1 / comparison.sizes).sum()) ** 0.5
     is_clear = (genes["log2fc"].abs() >= LEAST_EFFECT) & (
-        genes["stat"].abs() >= LEAST_MULTIPLE * comparison.stored.cutoff
+        (genes["stat"].abs() >= LEAST_MULTIPLE * comparison.stored.cutoff)
+        | ((genes["pct_group"] - genes["pct_reference"]).abs() > LEAST_DEVIATIONS * noise)
     )
     is_partial = (genes["n_donors"] >= LEAST_DONORS) & (2 * genes["n_donors_agree"] <= genes["n_donors"])
     if len(genes := genes[is_clear & is_partial & ~genes["flagged"]]):

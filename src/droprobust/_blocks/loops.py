@@ -1,0 +1,26 @@
+"""The copy of a tile's genes into a block, compiled by Numba."""
+
+import numpy as np
+
+from droprobust._blocks.compiling import compiled
+
+
+@compiled()
+def copy_genes(
+    cells: np.ndarray,
+    values: np.ndarray,
+    starts: np.ndarray,
+    lengths: np.ndarray,
+    first_cell: int,
+    into_cells: np.ndarray,
+    into_values: np.ndarray,
+    ends: np.ndarray,
+) -> None:
+    """Append each gene's entries to those that it has, which reach as far as ``ends``."""
+    for gene in range(len(starts)):
+        start, end = np.uint64(starts[gene]), np.uint64(ends[gene])
+        for at in range(np.uint64(lengths[gene])):
+            into_cells[end + at] = cells[start + at] + first_cell
+        for at in range(np.uint64(lengths[gene])):
+            into_values[end + at] = values[start + at]
+        ends[gene] += lengths[gene]

@@ -1,0 +1,105 @@
+"""Work in threads: blocks of genes on a thread a core, and comparisons that take turns to feed them."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from typing import Any, NamedTuple, TypeVar
+from weakref import WeakValueDictionary
+
+from droprobust._blocks.machine import n_threads, single_threaded_blas
+
+Result = TypeVar("Result")
+Item = TypeVar("Item")
+
+
+class _Team(NamedTuple):
+    """What the jobs that run side by side share."""
+
+    pool: ThreadPoolExecutor
+    turn: threading.Lock
+
+
+_team: ContextVar[_Team | None] = ContextVar("team", default=None)
+
+
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Map in order, with few enough results waiting that memory stays flat."""
+    n_workers, team = n_threads(), _team.get()
+    pool = ThreadPoolExecutor(n_workers, thread_name_prefix="droprobust") if team is None else team.pool
+    waiting: deque[Future[Result]] = deque()
+    with single_threaded_blas():
+        try:
+            for item in items:
+                waiting.append(pool.submit(function, item))
+                if len(waiting) > 2 * n_workers:
+                    yield result_of(waiting.popleft())
+            while waiting:
+                yield result_of(waiting.popleft())
+        finally:
+            if team is None:
+                pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(function: Callable[[Item], Result], items: list[Item], width: int) -> Iterator[Result]:
+    """Map in order over jobs that each hand out blocks, so that no core waits while one of them prepares.
+
+    One job runs at a time, until it has to wait. So the jobs may share what is not safe in threads, as
+    pandas' tables are not.
+    """
+    if min(width, len(items)) < 2:
+        yield from map(function, items)
+        return
+    team = _Team(ThreadPoolExecutor(n_threads(), thread_name_prefix="droprobust"), threading.Lock())
+
+    def run(item: Item) -> Result:
+        _team.set(team)
+        with team.turn:
+            return function(item)
+
+    jobs = ThreadPoolExecutor(width, thread_name_prefix="droprobust-job")
+    try:
+        for future in [jobs.submit(copy_context().run, run, item) for item in items]:
+            yield future.result()
+    finally:
+        # After an error or Ctrl-C, a running job ends when it next hands out a block.
+        jobs.shutdown(wait=False, cancel_futures=True)
+        team.pool.shutdown(cancel_futures=True)
+        jobs.shutdown()
+
+
+@contextmanager
+def _stepping_aside() -> Iterator[None]:
+    if (team := _team.get()) is not None:
+        team.turn.release()
+    try:
+        yield
+    finally:
+        if team is not None:
+            team.turn.acquire()
+
+
+def result_of(future: Any) -> Any:
+    """Wait for a future, ours or Dask's, and let another job run meanwhile."""
+    with _stepping_aside():
+        return future.result()
+
+
+class Shared:
+    """Makes each thing once for the jobs that need it together, and keeps each job's latest of a name."""
+
+    def __init__(self) -> None:
+        self._live: WeakValueDictionary[Hashable, Future[Any]] = WeakValueDictionary()
+        self._latest: dict[Hashable, Future[Any]] = {}
+
+    def get(self, name: Hashable, key: Hashable, make: Callable[[], Result]) -> Result:
+        new: Future[Result] = Future()
+        made = self._latest[name, threading.get_ident()] = self._live.setdefault((name, key), new)
+        if made is new:
+            try:
+                made.set_result(make())
+            except BaseException as error:
+                made.set_exception(error)
+        return made.result() if made.done() else result_of(made)
