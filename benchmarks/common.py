@@ -43,6 +43,48 @@ def load(arguments: argparse.Namespace) -> ad.AnnData:
     return adata
 
 
+def read(path: Path) -> ad.AnnData:
+    """Read counts, with the genes named by their symbols."""
+    with warnings.catch_warnings(action="ignore"):
+        adata = ad.read_h5ad(path)
+        adata.var_names = list(adata.var.get("symbol", adata.var_names))
+    adata.var_names_make_unique()
+    return adata
+
+
+def clustered(path: Path, clusters: Path) -> ad.AnnData:
+    """Keep the cells that a CSV file puts in clusters, and the genes seen in three of them."""
+    labels = pd.read_csv(clusters, index_col=0).iloc[:, 0]
+    adata = read(path)[labels.index]
+    adata = adata[:, adata.X.getnnz(axis=0) >= 3].copy()
+    adata.obs["leiden"] = pd.Categorical(labels).rename_categories(str)
+    return adata
+
+
+def logged(adata: ad.AnnData) -> ad.AnnData:
+    """Return a copy that is scaled to 10,000 and logged, with the counts in a layer."""
+    import scanpy as sc
+
+    adata = adata.copy()
+    adata.layers["counts"] = adata.X.copy()
+    sc.pp.normalize_total(adata, target_sum=1e4)
+    sc.pp.log1p(adata)
+    return adata
+
+
+def audited(adata: ad.AnnData, test: str, **options: Any) -> ad.AnnData:
+    """Audit a copy at an FDR of 0.05. ``test`` may be "pseudobulk", which is paired if the donors are."""
+    adata = logged(adata) if test in {"wilcoxon", "t-test"} else adata.copy()
+    if test != "pseudobulk":
+        options["test"] = test
+    else:
+        is_paired = adata.obs.groupby("donor", observed=True)["condition"].nunique().max() == 2
+        options |= {"pseudobulk": "donor", "covariates": "donor" if is_paired else None}
+    with warnings.catch_warnings(action="ignore"):
+        dr.tl.audit(adata, "condition", donor="donor", fdr=0.05, **options)
+    return adata
+
+
 def show(title: str, table: pd.DataFrame | pd.Series) -> None:
     print(f"\n{title}\n{table.round(3).to_string()}", flush=True)
 

@@ -12,7 +12,7 @@ from shared_data import load_case
 
 import droprobust as dr
 from droprobust._diagnosis import expected
-from droprobust._model.glm.draws import draw_counts
+from droprobust._model.glm.simulation import draw_counts
 
 N_CELLS, N_GENES = 800, 500
 CONDITION, DONOR = np.tile(["ctrl", "stim"], N_CELLS // 2), np.arange(N_CELLS) % 10
@@ -232,8 +232,9 @@ def test_figures_show_the_verdicts():
 
 @pytest.mark.parametrize(("mean", "dispersion"), [(0.05, 0.0), (0.7, 3.0), (1.9, 0.2), (40, 0.5)])
 def test_draws_are_negative_binomial(mean, dispersion):
+    cells = np.zeros(100_000, int), np.full(100_000, 2.0)
     counts = draw_counts(
-        np.full((2, 100_000), mean), np.full(2, dispersion), np.random.default_rng(0)
+        np.full((2, 1), mean / 2), *cells, np.full(2, dispersion), np.random.default_rng(0)
     ).toarray()
     law = stats.nbinom(1 / dispersion, 1 / (1 + dispersion * mean)) if dispersion else stats.poisson(mean)
     values = np.arange(int(law.ppf(0.9999)) + 1)

@@ -317,7 +317,7 @@ def test_genes_are_filtered_only_when_asked():
 def test_values_that_tie_in_single_precision_alone_are_ranked_apart():
     rng = np.random.default_rng(0)
     values = rng.integers(-1, 3, (80, 6)) * (1.5 + 1e-12 * rng.integers(0, 4, (80, 6)))
-    adata = AnnData(values)
+    adata = ad.AnnData(values)
     adata.obs["arm"] = np.repeat(["a", "b"], 40)
     with pytest.warns(UserWarning, match="negative values"):
         dr.tl.de_fit(adata, "arm", test="wilcoxon", tie_correct=True)

@@ -43,7 +43,7 @@ def search_cells(test: FittedTest, genes: np.ndarray) -> Audited:
         by_column=False,
         enumerated=0,
         largest_stored=budget_of(STORED_SHARE, n_cells),
-        counts_singles=False,
+        minima_only=True,
     )
     goals = goals_for(test.calls, CHECKED, genes, np.inf, room=True)
     return Audited(genes, goals, audit(analysis, goals, plan), plan)

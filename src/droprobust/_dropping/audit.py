@@ -34,7 +34,9 @@ class Plan(NamedTuple):
     by_column: bool  # units are a column's levels: few, and too large for the linear prediction
     enumerated: int  # every set up to this size is refitted
     largest_stored: int = MAX_STORED_CELLS
-    counts_singles: bool = True  # find every unit that changes a gene's significance alone
+    # Whether the minima are all that is wanted: not the units that change a gene's significance alone, nor a
+    # prediction where the minimum is known without one.
+    minima_only: bool = False
 
 
 class UnitEffects(NamedTuple):
@@ -105,12 +107,14 @@ class _Start(NamedTuple):
     goals: Goals
     base: Refit  # an entry a gene
     origin: Point
-    ranking: Ranking
+    ranking: Ranking | None
     watched: np.ndarray  # the goals of significance, whose lone units are counted
     watched_gains: np.ndarray
 
     @property
     def n_predicted(self) -> np.ndarray:
+        if self.ranking is None:
+            return np.full(len(self.goals.gene), np.nan)
         k = np.maximum(self.ranking.first_beyond(-self.origin.margin), 1)
         return np.where(k <= self.ranking.n_useful, k, np.inf)
 
@@ -136,13 +140,16 @@ def _audit_block(block: Block, goals: Goals, plan: Plan) -> AuditResult:
 def _linearise(block: Block, goals: Goals, plan: Plan) -> _Start:
     base = block.refit_all()
     origin = starting_point(goals, base)
+    if plan.minima_only and block.has_ladder(goals.gene, goals.of_stat).all():
+        return _Start(goals, base, origin, None, np.zeros(0, int), np.zeros((0, block.n_units), np.float32))
     gains = first_order_gains(block, goals, origin.state)
-    watched = np.flatnonzero(np.isin(goals.outcome, SIGNIFICANCE) & plan.counts_singles)
+    watched = np.flatnonzero(np.isin(goals.outcome, SIGNIFICANCE) & (not plan.minima_only))
     watched_gains = gains[watched]  # before ranking overwrites them
     return _Start(goals, base, origin, rank_units(gains, plan.limits), watched, watched_gains)
 
 
 def _predict(start: _Start, limits: Limits) -> _Found:
+    assert start.ranking is not None
     n = start.n_predicted
     margin = start.origin.margin + start.ranking.at(np.minimum(n, limits.budget).astype(int))
     value = np.where(np.isinf(n), np.nan, start.goals.reported_at(margin))
@@ -162,7 +169,7 @@ def _search(block: Block, start: _Start, limits: Limits) -> _Found:
 def _solve_or_search(block: Block, start: _Start, flips: Flips, limits: Limits) -> np.ndarray:
     """Improve ``flips``: exactly where the test allows, and elsewhere along the ranking. Mark the former."""
     proven = block.has_ladder(start.goals.gene, start.goals.of_stat)
-    if not proven.any():
+    if start.ranking is not None and not proven.any():
         search(block, start.goals, start.origin, start.ranking, flips, limits)
         return proven
     index = np.flatnonzero(proven)
@@ -171,9 +178,10 @@ def _solve_or_search(block: Block, start: _Start, flips: Flips, limits: Limits) 
         block, take(start.goals, index), Drops.prefixes(units, sizes), start.origin.state[index], limits
     )
     flips.offer(index[sizes > 0], take(point, sizes > 0), units[sizes > 0])
-    goals, origin, ranking, searched = take((start.goals, start.origin, start.ranking, flips), ~proven)
-    search(block, goals, origin, ranking, searched, limits)
-    put(flips, ~proven, searched)
+    if start.ranking is not None:
+        goals, origin, ranking, searched = take((start.goals, start.origin, start.ranking, flips), ~proven)
+        search(block, goals, origin, ranking, searched, limits)
+        put(flips, ~proven, searched)
     # Were the refit to disagree with the ladder, by rounding, nothing would be proven.
     proven[index] = (sizes == 0) | (point.margin > 0)
     return proven
@@ -203,7 +211,7 @@ def _findings(block: Block, start: _Start, found: _Found, plan: Plan) -> AuditRe
     n_stored = np.where(flips.n <= plan.largest_stored, flips.n, 0).astype(np.int32)
     nothing_smaller = np.minimum(flips.n - 1, limits.budget) <= plan.enumerated
     return AuditResult(
-        n_predicted=start.n_predicted,
+        n_predicted=np.where(found.proven & plan.minima_only, np.nan, start.n_predicted),
         n_verified=flips.n if plan.verify else np.full(len(flips.n), np.nan),
         value_after=flips.value,
         zero_group_after=flips.zero_group,

@@ -26,7 +26,9 @@ def pack(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         return value.assign(**{str(name): pack(own.to_numpy()) for name, own in value.items()})
     if isinstance(value, np.ndarray) and value.dtype.kind not in "biuf":
-        return pd.Categorical(value, pd.Index(["", *value], dtype=object).unique())
+        return pd.Categorical(
+            value, pd.Index(np.append(np.array([""], object), value), dtype=object).unique()
+        )
     return value
 
 

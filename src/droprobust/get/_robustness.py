@@ -69,7 +69,7 @@ def robustness_df(
     ``gene``, ``gene_position``, ``outcome``
         The gene's name and its row in :func:`de_df`, and the outcome.
     ``n_predicted``
-        The count that the linear prediction gives.
+        The count that the linear prediction gives; NaN in a diagnosis that knew the minimum without one.
     ``n_verified``
         The size of the smallest set that flipped it in a refit; NaN with ``verify=False``.
     ``fraction``

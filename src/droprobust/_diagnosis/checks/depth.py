@@ -9,7 +9,7 @@ from droprobust._diagnosis.case import Case
 from droprobust._diagnosis.findings import Finding, Findings, NotRun
 
 # A gene is thinned so often if its first statistic is within NEAR of being flagged.
-N_THINNINGS, NEAR = 3, 1.5
+N_THINNINGS, NEAR = 3, 1.0
 # Groups that would lose less than this share of their counts are equally deep already.
 NEGLIGIBLE = 0.03
 

@@ -1,34 +1,35 @@
 """Negative binomial counts, drawn quickly where most are zero."""
 
 import numpy as np
-from scipy import sparse
+
+from droprobust._blocks.compiling import compiled
 
 # Above this mean, stepping up through the probabilities is slower than NumPy's generators.
 SMALL_MEAN = 2.0
 
 
-def draw_counts(mean: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> sparse.csr_array:
-    """Draw genes × cells, given each gene's dispersion."""
-    alpha = np.maximum(dispersion, 1e-8)
-    uniform = rng.random(mean.shape)
-    # The chance of a count is below the mean, so most entries are settled without working it out.
-    at = np.flatnonzero((uniform < mean) | (mean > SMALL_MEAN))
-    mean, beyond, alpha = mean.take(at), 1 - uniform.take(at), alpha[at // mean.shape[1]]
-    counts, large = np.zeros(len(at)), mean > SMALL_MEAN
-    counts[large] = rng.poisson(rng.gamma(1 / alpha[large], alpha[large] * mean[large]))
-
-    active = np.flatnonzero(~large)
-    mean, beyond, alpha = mean[active], beyond[active], alpha[active]
-    chance, ratio, count = np.exp(-np.log1p(alpha * mean) / alpha), mean / (1 + alpha * mean), 0
-    while len(active):
-        beyond = beyond - chance
-        more = (beyond > 0) & (chance > 0)
-        active, beyond, alpha, ratio = active[more], beyond[more], alpha[more], ratio[more]
-        chance = chance[more] * ratio * (1 + alpha * count) / (count + 1)
-        count += 1
-        counts[active] = count
-    at, counts = at[counts > 0], counts[counts > 0]
+@compiled()
+def draw_small(
+    rate: np.ndarray, row_of_cell: np.ndarray, size: np.ndarray, dispersion: np.ndarray, uniform: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the entries of genes × cells as a compressed matrix. For a large mean, give minus that mean."""
     n_genes, n_cells = uniform.shape
-    return sparse.csr_array(
-        (counts, at % n_cells, np.searchsorted(at, n_cells * np.arange(n_genes + 1))), uniform.shape
-    )
+    counts, cells = np.empty(uniform.size), np.empty(uniform.size, np.int32)
+    pointers, at = np.zeros(n_genes + 1, np.int32), 0
+    for gene in range(n_genes):
+        alpha = dispersion[gene]
+        for cell in range(n_cells):
+            mean, count = rate[gene, row_of_cell[cell]] * size[cell], 0.0
+            if mean > SMALL_MEAN:
+                count = -mean
+            # The chance of a count is below the mean, so most entries are settled without working it out.
+            elif uniform[gene, cell] < mean:
+                chance = np.exp(-np.log1p(alpha * mean) / alpha)
+                beyond = 1 - uniform[gene, cell] - chance
+                while beyond > 0 and chance > 0:
+                    chance *= mean / (1 + alpha * mean) * (1 + alpha * count) / (count + 1)
+                    beyond, count = beyond - chance, count + 1
+            counts[at], cells[at] = count, cell
+            at += count != 0
+        pointers[gene + 1] = at
+    return counts[:at].copy(), cells[:at].copy(), pointers

@@ -12,7 +12,6 @@ from droprobust._blocks.local import GeneBlocks, LocalBlocks, block_size, split
 from droprobust._blocks.threads import in_threads
 from droprobust._blocks.tiles import Tile
 from droprobust._model.fitted import FittedTest
-from droprobust._model.glm.draws import draw_counts
 from droprobust._model.glm.study import Study
 
 # Each gene is drawn as often as it takes to expect so many significant ones, within these bounds on the work.
@@ -47,7 +46,8 @@ def genes_to_draw(real: FittedTest, rng: np.random.Generator) -> np.ndarray:
 def draw(model: Truth, genes: np.ndarray, rng: np.random.Generator) -> sparse.csr_array:
     """Return genes × cells. Each block has a seed of its own, so that the threads cannot matter."""
     study = model.study
-    columns = study.basis.whiten(study.design).T
+    kinds, kind_of_row = np.unique(study.design, axis=0, return_inverse=True)
+    columns, kind_of_row = study.basis.whiten(kinds).T, kind_of_row.ravel()
     size = study.exposure * (study.sizes / study.row_exposure)[study.row_of_cell]
 
     def draw_block(task: tuple[slice, np.random.Generator]) -> sparse.csr_array:
@@ -55,15 +55,38 @@ def draw(model: Truth, genes: np.ndarray, rng: np.random.Generator) -> sparse.cs
         ceiling = np.log(MAX_RISE * model.mean_count[own] / study.sizes.mean())
         # A covariate's far outliers can extrapolate to any mean.
         rate = np.exp(np.minimum(model.beta[own] @ columns, np.maximum(ceiling, np.log(MAX_RISE))[:, None]))
+        row_of_cell = kind_of_row[study.row_of_cell]
         if study.n_rows < study.n_cells:
             shape = 1 / np.maximum(model.among_samples[own], 1e-8)[:, None]
-            rate = generator.gamma(shape, rate / shape)[:, study.row_of_cell]
-        return draw_counts(rate * size, model.among_cells[own], generator)
+            rate, row_of_cell = generator.gamma(shape, rate[:, kind_of_row] / shape), study.row_of_cell
+        return draw_counts(rate, row_of_cell, size, model.among_cells[own], generator)
 
     blocks = split(slice(0, len(genes)), block_size(study.n_cells, 2**19))
     return sparse.vstack(
         list(in_threads(draw_block, zip(blocks, rng.spawn(len(blocks)), strict=True))), format="csr"
     )
+
+
+def draw_counts(
+    rate: np.ndarray,
+    row_of_cell: np.ndarray,
+    size: np.ndarray,
+    dispersion: np.ndarray,
+    rng: np.random.Generator,
+) -> sparse.csr_array:
+    """Draw genes × cells. A cell's mean is its size times its row's rate."""
+    from droprobust._model.glm.draws import draw_small
+
+    alpha, shape = np.maximum(dispersion, 1e-8), (len(rate), len(size))
+    counts, cells, pointers = draw_small(
+        np.ascontiguousarray(rate), row_of_cell, size, alpha, rng.random(shape)
+    )
+    large = np.flatnonzero(counts < 0)
+    alpha = np.repeat(alpha, np.diff(pointers))[large]
+    counts[large] = rng.poisson(rng.gamma(1 / alpha, -alpha * counts[large]))
+    drawn = sparse.csr_array((counts, cells, pointers), shape)
+    drawn.eliminate_zeros()
+    return drawn
 
 
 def as_blocks(values: sparse.csr_array) -> GeneBlocks:

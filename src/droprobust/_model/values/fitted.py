@@ -43,8 +43,8 @@ def _means(counts: sparse.csr_array, _span: slice) -> np.ndarray:
 
 
 def _logged(test: ValueTest, counts: sparse.csr_array, scale: np.ndarray) -> sparse.csr_array:
-    logs = np.log1p(counts.data * scale[counts.indices]) / np.log(test.effect.log_base)
-    return with_data(counts, logs.astype(np.float32))
+    logs = np.log1p(counts.data * scale.take(counts.indices), dtype=np.float32)
+    return with_data(counts, logs / np.float32(np.log(test.effect.log_base)))
 
 
 def _test_thinned(
