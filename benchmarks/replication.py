@@ -1,4 +1,4 @@
-"""Do confirmed genes replicate in other donors, and is anything confirmed when the groups mean nothing?
+"""Measure how genes replicate in other donors, and what is confirmed when the groups mean nothing.
 
 The first file needs the columns ``condition``, ``donor``, ``batch`` and ``cell_type``, with no donor in two
 batches. Further files, of one cell type each, serve the random groups alone.
@@ -17,7 +17,7 @@ from common import audited, read, show
 import droprobust as dr
 
 TESTS = ("wilcoxon", "ql_f")
-N_DEALS = 5
+N_DEALS = 10
 
 
 def pseudobulk(adata: ad.AnnData, **options: str) -> pd.DataFrame:
@@ -63,17 +63,16 @@ def replication(adata: ad.AnnData) -> None:
 
 
 def random_groups(every: dict[str, ad.AnnData]) -> None:
-    """Deal the donors of the condition that has most into two groups."""
+    """Deal the donors of the condition that has most into two groups. The tests take turns."""
     rows = []
     for (name, adata), seed in itertools.product(every.items(), range(N_DEALS)):
         largest = adata.obs.groupby("condition", observed=True)["donor"].nunique().idxmax()
         own = adata[adata.obs["condition"] == largest].copy()
         donors = np.random.default_rng(seed).permutation(own.obs["donor"].unique().tolist())
         own.obs["condition"] = np.where(own.obs["donor"].isin(donors[::2]), "a", "b")
-        for test in TESTS:
-            found = audited(own, test)
-            n_confirmed = dr.get.shortlist(found)["confirmed"].sum()
-            rows.append((name, test, 1, len(dr.get.verdict_df(found)), n_confirmed, n_confirmed == 0))
+        found = audited(own, test := TESTS[seed % len(TESTS)])
+        n_confirmed = dr.get.shortlist(found)["confirmed"].sum()
+        rows.append((name, test, 1, len(dr.get.verdict_df(found)), n_confirmed, n_confirmed == 0))
     columns = ["data", "test", "runs", "significant among cells", "confirmed", "runs that confirm nothing"]
     show("Donors dealt at random", pd.DataFrame(rows, columns=columns).groupby(["data", "test"]).sum())
 

@@ -30,7 +30,7 @@ def held_fixed(test: str, dispersions: Dispersions, beta: np.ndarray) -> Genes:
 
 
 def fit_study(
-    study: Study, counts: GeneBlocks, columns: np.ndarray, given: np.ndarray | None, *, capped: bool = False
+    study: Study, counts: GeneBlocks, columns: np.ndarray, given: np.ndarray | None
 ) -> tuple[Refit, Dispersions, float]:
     """Return the fit, its dispersions and the null distribution's degrees of freedom.
 
@@ -47,7 +47,7 @@ def fit_study(
         dispersions = Dispersions(mean, given, own, missing, missing)
     else:
         trend = running_median(mean, own) if given is None else given
-        shrunken, prior_df = shrink(mean, own, trend, n_rows - n_coefficients, capped=capped)
+        shrunken, prior_df = shrink(mean, own, trend, n_rows - n_coefficients)
         used = trend if quasi else as_dispersion(mean, trend, shrunken)
         dispersions = Dispersions(mean, used, own, trend, shrunken)
         if quasi:

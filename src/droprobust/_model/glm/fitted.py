@@ -17,13 +17,13 @@ from droprobust._model.glm.analysis import analyse
 from droprobust._model.glm.block import optimum_of
 from droprobust._model.glm.fit import Dispersions, fit_study, held_fixed
 from droprobust._model.glm.prior import Prior
-from droprobust._model.glm.shrinkage import running_median, shrink
+from droprobust._model.glm.shrinkage import capped_prior, posterior, prior_among_donors, running_median
 from droprobust._model.glm.statistics import STATISTICS
 from droprobust._model.glm.storing import fields_of, study_of
 from droprobust._model.glm.study import Study, two_groups
 from droprobust._model.interface import Block, Refit
 from droprobust._model.setup import Estimates, Saved, Setup
-from droprobust._model.significance import Threshold
+from droprobust._model.significance import Threshold, pvalues_at
 
 # A statistic that the cap on the prior would raise by less than this factor is not worth a warning.
 LEAST_RISE = 1.5
@@ -43,8 +43,8 @@ def _held_back(study: Study, fit: Refit, own: Dispersions, threshold: Threshold)
     """Find the genes that miss significance only because the prior is far above their neighbours'."""
     if not STATISTICS[study.test].quasi:
         return np.zeros(0, int)
-    residual_df = study.n_rows - study.design.shape[1]
-    capped, _ = shrink(own.mean, own.dispersion_mle, own.dispersion_trend, residual_df, capped=True)
+    estimates = own.mean, own.dispersion_mle, own.dispersion_trend, study.n_rows - study.design.shape[1]
+    capped = posterior(*estimates, *capped_prior(*estimates))
     evidence, rise = np.where(fit.converged, fit.evidence, np.nan), np.sqrt(own.ql_dispersion / capped)
     return np.flatnonzero(
         (rise > LEAST_RISE) & threshold.significant(evidence * rise) & ~threshold.significant(evidence)
@@ -94,11 +94,16 @@ def donor_test(
             add_up = partial(sum_by_label, sample_of_cell, sample_of_cell.max() + 1)
             # The cells that take no part come first.
             sums = by_gene(counts, add_up, columns, study.n_cells)[:, -summed.n_rows :]
-            seen, stat = np.flatnonzero(sums.any(axis=1)), np.full(len(columns), np.nan)
+            seen, (stat, pval) = np.flatnonzero(sums.any(axis=1)), np.full((2, len(columns)), np.nan)
             blocks = simulation.as_blocks(sparse.csr_array(sums))
-            fit, _, df = fit_study(summed, blocks, seen, None, capped=True)
-            stat[seen] = np.where(fit.converged, fit.evidence, np.nan)
-            return DonorTest(stat, Threshold(0, df).pvalues(stat), pairs)
+            fit, own, _ = fit_study(summed, blocks, seen, None)
+            df = summed.n_rows - summed.design.shape[1]
+            estimates = own.mean, own.dispersion_mle, own.dispersion_trend, df
+            prior_scale, prior_df = prior_among_donors(*estimates)
+            rise = np.sqrt(own.ql_dispersion / posterior(*estimates, prior_scale, prior_df))
+            stat[seen] = np.where(fit.converged, fit.evidence * rise, np.nan)
+            pval[seen] = pvalues_at(stat[seen], prior_df + df)
+            return DonorTest(stat, pval, pairs)
     return None
 
 

@@ -44,24 +44,46 @@ def _halfway(weights: np.ndarray, order: np.ndarray) -> np.ndarray:
     return stride * STRIDE + np.minimum((within < 0.5).sum(axis=1), STRIDE - 1)
 
 
-def shrink(
-    mean: np.ndarray, dispersion: np.ndarray, trend: np.ndarray, df: int, *, capped: bool = False
-) -> tuple[np.ndarray, float]:
-    """Return the shrunken quasi-likelihood dispersions, and the prior's degrees of freedom.
-
-    The spline can climb far above every gene at the end of its range, where there are few. ``capped`` keeps
-    it near what each gene's neighbours by mean show.
-    """
+def shrink(mean: np.ndarray, dispersion: np.ndarray, trend: np.ndarray, df: int) -> tuple[np.ndarray, float]:
+    """Return the shrunken quasi-likelihood dispersions, and the prior's degrees of freedom."""
     prior_scale, prior_df = fit_prior(mean, dispersion, trend, df)
-    if capped:
-        order, nearby = np.lexsort((dispersion, mean)), np.empty(len(mean))
-        nearby[order] = ndimage.median_filter(
-            _over_trend(mean, dispersion, trend)[order], N_NEIGHBOURS, mode="mirror"
-        )
-        prior_scale = np.minimum(
-            prior_scale, HEADROOM * np.maximum(nearby / special.fdtri(df, prior_df, 0.5), 1)
-        )
     return posterior(mean, dispersion, trend, df, prior_scale, prior_df), prior_df
+
+
+def capped_prior(
+    mean: np.ndarray, dispersion: np.ndarray, trend: np.ndarray, df: int
+) -> tuple[np.ndarray, float]:
+    """Keep the prior near each gene's neighbours by mean: where they are few, the spline can climb far."""
+    prior_scale, prior_df = fit_prior(mean, dispersion, trend, df)
+    order, nearby = np.lexsort((dispersion, mean)), np.empty(len(mean))
+    nearby[order] = ndimage.median_filter(
+        _over_trend(mean, dispersion, trend)[order], N_NEIGHBOURS, mode="mirror"
+    )
+    return np.minimum(
+        prior_scale, HEADROOM * np.maximum(nearby / special.fdtri(df, prior_df, 0.5), 1)
+    ), prior_df
+
+
+def prior_among_donors(
+    mean: np.ndarray, dispersion: np.ndarray, trend: np.ndarray, df: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the capped prior's scale, and each gene's degrees of freedom of it.
+
+    Rare genes all vary alike, by counting, and they are most genes. So one number for all trusts the prior
+    too far for an abundant gene such as HLA-C, whose donors differ in their own way. Only the part s of a
+    variance that is beyond counting differs between genes, so the degrees of freedom go as 1/s².
+    """
+    prior_scale, prior_df = capped_prior(mean, dispersion, trend, df)
+    beyond = 1 - 1 / (1 + mean * trend)
+    abundant = beyond >= min(0.5, np.quantile(beyond, 0.9))
+    if abundant.sum() >= N_NEIGHBOURS and beyond.any():
+        ratio = (_over_trend(mean, dispersion, trend) / prior_scale)[abundant]
+        own_df = _fit_prior(ratio, np.ones((len(ratio), 1)), df)[1]
+        # A smaller difference may be noise.
+        if 2 * own_df < prior_df:
+            scaled = own_df * np.mean(beyond[abundant] ** 2) / np.maximum(beyond, 1e-6) ** 2
+            return prior_scale, np.minimum(prior_df, scaled)
+    return prior_scale, np.full(len(mean), prior_df)
 
 
 def fit_prior(
@@ -77,7 +99,7 @@ def posterior(
     trend: np.ndarray,
     df: np.ndarray | float,
     prior_scale: np.ndarray,
-    prior_df: float,
+    prior_df: np.ndarray | float,
 ) -> np.ndarray:
     return (prior_df * prior_scale + df * _over_trend(mean, dispersion, trend)) / (prior_df + df)
 
