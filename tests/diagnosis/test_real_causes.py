@@ -44,7 +44,7 @@ def test_plasma_cells_red_cells_and_doublets_among_b_cells():
 def test_neuronal_rna_among_microglia():
     adata = read("velmeshev2019_asd_microglia")
     dr.tl.audit(adata, "condition", donor="donor", test="ql_f", fdr=0.05)
-    assert 100 < len(cells_marked_by(adata, "SYT1")) < 300
+    assert 100 < len(cells_marked_by(adata, "NRGN.*SNAP25")) < 300
 
 
 def test_depth_makes_no_gene_of_the_b_cells():

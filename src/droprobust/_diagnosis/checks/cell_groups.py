@@ -223,7 +223,9 @@ def _markers(case: Case, cells: np.ndarray) -> _Markers:
     genes = np.union1d(case.survey.variable, case.survey.common)
     own = contrast(case, cells, genes)
     marks = np.flatnonzero((own.z >= MARKER_DEVIATIONS) & own.is_shared & (own.seen_inside >= MARKER_SEEN))
-    merit = (own.difference * np.sqrt((own.seen_inside - own.seen_outside).clip(0.05)))[marks]
+    # A gene that the other cells lack names these cells better than one that all have.
+    specific = np.sqrt((own.seen_inside - own.seen_outside).clip(0.05)) * (1 - own.seen_outside).clip(0.4)
+    merit = (own.difference * specific)[marks]
     lacking = (own.seen_outside >= 0.4) & (own.seen_inside <= own.seen_outside / 4)
     marks = marks[np.argsort(-merit, kind="stable")]
     foreign = own.seen_outside[marks] < RARE
