@@ -65,10 +65,10 @@ def _of_suspects(comparison: Comparison, genes: pd.DataFrame) -> Iterator[Senten
         f"{'include' if len(genes) == 1 and len(cells) > 3 else verb(first, 'is', 'are')} {names}"
     )
     if len(genes) > 1 and served.max() == 1:
-        text = f"No {noun} serves more than one of those genes"
+        text = f"No {noun} is behind more than one of those genes"
     elif len(genes) > 1:
         text = (
-            f"The {noun}{verb(first, ' that serves', 's that serve')} most of those genes "
+            f"The {noun}{verb(first, '', 's')} behind the largest number of those genes "
             f"{verb(first, 'is', 'are')} {names}"
         )
     yield Sentence("suspects", Place.FINDING, text, comparison.step("get.suspect_cells"))

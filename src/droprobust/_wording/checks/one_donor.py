@@ -32,11 +32,13 @@ def sentences(comparison: Comparison) -> Iterator[Sentence]:
     steps = comparison.step("tl.without", donors=str(name))
     yield Sentence("one donor", Place.FINDING, text, steps, 5 * len(genes), is_alarm or cause is not None)
     if len(others):
-        donors = others["worst_donor"].value_counts().index
+        counts = others["worst_donor"].value_counts()
+        donors = counts.index
         whom = (
             f"donor {donors[0]}"
             if len(donors) == 1
-            else f"one of {len(donors)} other donors, most often {donors[0]}"
+            else f"one of {len(donors)} other donors"
+            + f", most often {donors[0]}" * bool(counts.iloc[0] > counts.iloc[1])
         )
         text = f"{subject(others, noun)} {verb(others, 'rests', 'rest')} on {whom}"
         yield Sentence("other donors", Place.FINDING, text, weight=5 * len(genes), is_detail=True)
