@@ -47,6 +47,8 @@ def weight_path_df(
         The outcome's value, as in :func:`fidelity_df`.
     ``log2fc``, ``se``
         The refitted effect and its standard error.
+    ``score``
+        The refitted test statistic, on the scale that the cutoff for significance is on.
     ``gene``, ``outcome``, ``bound``, ``n_dropped``, ``flip_found``
         The same in every row: the value that a flip must cross, the size of the set, and whether the
         audit found it.

@@ -12,17 +12,21 @@ from droprobust._diagnosis.findings import Finding, Findings, NotRun
 N_THINNINGS, NEAR = 3, 1.0
 # Groups that would lose less than this share of their counts are equally deep already.
 NEGLIGIBLE = 0.03
+# The most of its statistic that a flagged gene keeps. Once depth makes the share PERVASIVE of all the genes,
+# it also tips many that chance had brought near, and those keep more.
+HALF, MOST_LEFT, PERVASIVE = 0.5, 0.75, 0.4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Depth(Finding):
-    """A gene is flagged if at equal depth it loses its significance and half its statistic."""
+    """A gene is flagged if at equal depth it loses its significance and much of its statistic."""
 
     NAME = "depth"
 
     medians: np.ndarray  # of the total counts, in the reference and the group
     left: np.ndarray  # the share of each statistic; NaN where the depth cannot have made it
     flagged: np.ndarray
+    most_left: float = HALF
 
     @classmethod
     def look(cls, case: Case, _earlier: Findings) -> Self | NotRun:
@@ -43,16 +47,23 @@ class Depth(Finding):
         if len(raised):
             genes, size = case.genes[raised], np.abs(before[raised])
             after = test.thinned(genes, kept, rng)
-            near = np.abs(after * np.sign(before[raised]) - np.minimum(size / 2, test.calls.cutoff)) < NEAR
+            line = np.minimum(size * _most_left(after / before[raised], len(left)), test.calls.cutoff)
+            near = np.abs(after * np.sign(before[raised]) - line) < NEAR
             if near.any():
                 after[near] += sum(test.thinned(genes[near], kept, rng) for _ in range(N_THINNINGS - 1))
                 after[near] /= N_THINNINGS
             left[raised] = after / before[raised]
+        most_left = _most_left(left, len(left))
         return cls(
             medians=np.array([np.median(raw.totals[side]) for side in (~test.in_group, test.in_group)]),
             left=left,
-            flagged=(left <= 0.5) & (np.abs(left * before) < test.calls.cutoff),
+            flagged=(left <= most_left) & (np.abs(left * before) < test.calls.cutoff),
+            most_left=most_left,
         )
+
+
+def _most_left(left: np.ndarray, n_genes: int) -> float:
+    return MOST_LEFT if (left <= HALF).sum() >= max(PERVASIVE * n_genes, 5) else HALF
 
 
 def _shares_kept(depth: np.ndarray, in_group: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from droprobust._diagnosis.checks.depth import Depth
+from droprobust._diagnosis.checks.depth import HALF, MOST_LEFT, PERVASIVE, Depth
 from droprobust._wording.checks.cell_groups import PRECEDENCE
 from droprobust._wording.comparison import Comparison
 from droprobust._wording.sentence import Place, Sentence, subject, verb
@@ -30,11 +30,13 @@ def reason(comparison: Comparison, gene: Any) -> str:
     )
 
 
-def methods(_: list[Comparison]) -> Iterator[str]:
+def methods(comparisons: list[Comparison]) -> Iterator[str]:
+    is_eased = any(own.most_left > HALF for each in comparisons if (own := each.findings.get(Depth)))
     yield (
         "Counts were thinned so that both groups had the same quantiles of depth, and a gene was flagged if "
-        "it then "
-        "lost its significance and half its statistic."
+        "it then lost its significance and half its statistic"
+        + f" (or {1 - MOST_LEFT:.0%} of it, where depth made {PERVASIVE:.0%} of the genes or more)" * is_eased
+        + "."
     )
 
 
