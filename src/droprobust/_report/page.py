@@ -2,50 +2,50 @@
 
 import tempfile
 from importlib.metadata import version
+from importlib.resources import files
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from anndata import AnnData
 
-from droprobust import get, pl
 from droprobust._blocks.progress import only_bar
-from droprobust._diagnosis.catalogue import FLAGS, OF_AUDITED_GENES, VERDICTS
-from droprobust._diagnosis.checks.donors import Donors
-from droprobust._diagnosis.checks.few_cells import FewCells
-from droprobust._diagnosis.checks.one_donor import OneDonor
-from droprobust._messages import InputError, by_comparison
-from droprobust._report import figures, tables
+from droprobust._diagnosis.catalogue import NOT_AUDITED, VERDICTS
+from droprobust._messages import InputError, by_comparison, counted
+from droprobust._report import views
+from droprobust._report.genes import packed_genes
 from droprobust._store.audits import StoredAudit
 from droprobust._store.gene_sets import STATUS_NOTES, StoredGeneSets
 from droprobust._store.stored import Stored
 from droprobust._wording.comparison import Comparison
-from droprobust._wording.conclusions import comparisons_of, shortened
+from droprobust._wording.conclusions import comparisons_of, every_sentence
 from droprobust._wording.methods import methods_paragraph
 from droprobust._wording.one import sentences_of
+from droprobust._wording.sentence import call
+from droprobust._wording.summary import default_title
 from droprobust.get._comparisons import as_audit
 
-# The rows and figures of all comparisons together, so that the page stays small enough to mail.
-ROWS_IN_PAGE, FIGURES_IN_PAGE = 2000, 60
-MAX_FIGURES, N_SUSPECTS = 4, 10
+# In the order that they run.
+SCRIPTS = ("vendor/chart.umd.min.js", "data.js", "charts.js", "genes.js", "page.js")
 
 
-def report(adata: AnnData, path: str | PathLike[str], *, key: str = "dr") -> None:
-    """Write one HTML file with the conclusions, every verdict, the figures and a methods paragraph.
+def report(adata: AnnData, path: str | PathLike[str], *, key: str = "dr", title: str | None = None) -> None:
+    """Write one HTML file that opens with the answer, and holds every verdict and a methods paragraph.
 
-    The file needs no network and no other file, so it can be mailed. It holds the names of genes, suspect
-    cells and donors, and no counts other than those in its figures.
+    The file needs no network and no other file, so it can be mailed. It holds the names of genes, donors and
+    suspect cells, each donor's mean of the significant genes, and histograms of the top genes' values.
 
     Parameters
     ----------
     adata
         An AnnData after :func:`droprobust.tl.audit` or :func:`droprobust.tl.diagnose`. If its counts are gone
-        or have changed, the genes' figures are left out.
+        or have changed, genes are drawn by donor but not cell by cell.
     path
         The file to write, ending in ``.html``. One that exists is replaced.
     key
         The audit, or a single analysis.
+    title
+        The heading. By default it names the groups, and the cell type if a column of ``obs`` gives one.
 
     Examples
     --------
@@ -65,21 +65,28 @@ def report(adata: AnnData, path: str | PathLike[str], *, key: str = "dr") -> Non
         raise InputError(f"The report is one HTML file. Give a path that ends in .html, not {path}.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {path.parent}. Make it, or choose another path.")
-    page = render(adata, key)
+    if title is not None and not isinstance(title, str):
+        raise TypeError(f"`title` must be text, as in 'Microglia in autism', not {title!r}.")
+    page = render(adata, key, title)
     with tempfile.TemporaryDirectory(prefix=".droprobust-", dir=path.parent) as scratch:
         (Path(scratch) / "page").write_text(page, encoding="utf-8", errors="replace")
         (Path(scratch) / "page").replace(path)
 
 
-def render(adata: AnnData, key: str) -> str:
+def render(adata: AnnData, key: str, title: str | None) -> str:
     import jinja2
 
-    audit, counts = as_audit(adata, key), get.comparisons_df(adata, key=key)
+    audit, comparisons = as_audit(adata, key), comparisons_of(adata, key)
+    sentences, are_several = every_sentence(comparisons, audit, key), len(comparisons) > 1
     sections = []
-    with only_bar("Writing the report", len(counts), "comparison") as bar:
-        for name, row in counts.iterrows():
-            sections.append({"name": name, **row, **_section(adata, row["key"], len(counts))})
+    with only_bar("Writing the report", len(comparisons), "comparison") as bar:
+        for name, own in comparisons.items():
+            view = views.of_comparison(name, own, sentences_of(own) if are_several else sentences)
+            sections.append(view | {"genes": packed_genes(own, 1 / len(comparisons)), "settings": _settings(own)})
             bar.update()
+    overview = views.of_any(comparisons, sentences) if are_several else None
+    seen = {name for own in comparisons.values() for name in own.genes["verdict"].unique()}
+    noun, folder = sections[0]["noun"], files("droprobust._report") / "templates"
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("droprobust._report"),
         autoescape=True,
@@ -87,17 +94,29 @@ def render(adata: AnnData, key: str) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    templates.filters |= {"counted": counted, "number": "{:,}".format}
+    # The catalogue speaks of cells, which here may be samples.
+    templates.filters["of_units"] = lambda text: text.replace("few cells", f"few {noun}s").replace(
+        "fewer cells", f"fewer {noun}s"
+    )
     return templates.get_template("report.html").render(
-        conclusions=get.conclusions(adata, key=key).splitlines(),
-        warnings=_warnings(adata, audit),
-        overview=figures.as_image(pl.overview, adata, key=key),
+        title=(title or "").strip() or default_title(comparisons),
+        overview=overview,
         sections=sections,
-        colours={verdict.name: verdict.colour for verdict in VERDICTS},
-        verdicts=OF_AUDITED_GENES,
-        columns=tables.VERDICT_COLUMNS,
-        methods=methods_paragraph(comparisons_of(adata, key), audit),
+        is_mirrored=len(audit.keys) > len(comparisons),
+        warnings=_warnings(adata, audit),
+        verdicts=[own for own in VERDICTS if own.name != NOT_AUDITED or own.name in seen],
+        methods=methods_paragraph(comparisons, audit),
+        calls=[call(f"get.{name}", key) for name in ("conclusions", "verdict_df", "causes_df", "shortlist")],
+        licence=(folder / "vendor/LICENSE.md").read_text(encoding="utf-8"),
+        scripts=[(folder / name).read_text(encoding="utf-8") for name in SCRIPTS],
         version=version("droprobust"),
     )
+
+
+def _settings(comparison: Comparison) -> str:
+    settings: dict[str, Any] = comparison.stored.settings | comparison.diagnosis.seeds
+    return ", ".join(f"{name}={value!r}" for name, value in settings.items())
 
 
 def _warnings(adata: AnnData, audit: StoredAudit) -> list[str]:
@@ -113,34 +132,3 @@ def _warnings(adata: AnnData, audit: StoredAudit) -> list[str]:
                 for row in doubted.itertuples()
             ]
     return [*audit.warnings, *by_comparison(raised)]
-
-
-def _section(adata: AnnData, key: str, n_sections: int) -> dict[str, Any]:
-    findings = Comparison(Stored.read(adata, key))
-    genes, donor = (
-        get.verdict_df(adata, key=key),
-        findings.findings[Donors].column if findings.findings.get(Donors) else "",
-    )
-    n_figures = int(np.clip(FIGURES_IN_PAGE // n_sections, 1, MAX_FIGURES))
-    suspects = get.suspect_cells(adata, key=key)
-    return {
-        "sentences": [own.line for own in shortened(sentences_of(findings))] if n_sections > 1 else [],
-        **{side: findings.stored.params[side] for side in ("group", "reference")},
-        "budget": findings.findings[FewCells].budget,
-        "n_flagged": int(genes["verdict"].isin(FLAGS).sum()),
-        "rows": tables.shown_rows(genes.head(int(np.clip(ROWS_IN_PAGE // n_sections, 10, 200)))),
-        "packed_rows": tables.packed_rows(genes),
-        "baselines": tables.baselines(get.baseline_df(adata, key=key)),
-        "figures": figures.worst_genes(adata, findings, n_figures),
-        "n_suspects": len(suspects),
-        "suspects": tables.suspects(suspects.head(N_SUSPECTS)),
-        "donors": None
-        if findings.findings.get(OneDonor) is None or genes.empty
-        else tables.donors(adata, genes, donor, key),
-        "gene_sets": None
-        if StoredGeneSets.find(findings.stored, None) is None
-        else tables.gene_sets(get.gsea_sets_df(adata, key=key)),
-        "displaced": None
-        if StoredGeneSets.find(findings.stored, None) is None
-        else tables.displaced(get.gsea_df(adata, key=key)),
-    }

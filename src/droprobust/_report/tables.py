@@ -1,31 +1,30 @@
 """The report's tables, in the reader's words."""
 
-import base64
-import gzip
-import json
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from droprobust import get
-from droprobust._messages import listed
+from droprobust._diagnosis.catalogue import FLAGS, VERDICTS
+from droprobust._diagnosis.checks.agreement import Agreement
+from droprobust._diagnosis.checks.donors import Donors
+from droprobust._diagnosis.checks.few_cells import FewCells
+from droprobust._diagnosis.checks.one_donor import OneDonor
+from droprobust._diagnosis.checks.suspects import Suspects
+from droprobust._messages import listed, sentence, some_of
+from droprobust._store.gene_sets import StoredGeneSets
 from droprobust._store.stored import OF_DIAGNOSIS
+from droprobust._wording.comparison import Comparison
+from droprobust._wording.markers import top_markers
+from droprobust._wording.reasons import reasons_for
+from droprobust._wording.summary import can_confirm
+from droprobust.get._baselines import baselines_of
 
 NO_FLIP = "no flip found"
-N_DONORS = 10
-# The columns of `verdict_df`, and their headings.
-VERDICT_COLUMNS = {
-    "gene": "Gene",
-    "verdict": "Verdict",
-    "log2fc": "log₂ fold change",
-    "padj": "Adjusted p",
-    "n_erase": "Cells that erase it",
-    "expected_erase": "Expected of clean data",
-    "reason": "Reason",
-}
+N_SHORTLISTED, N_FLAGGED, N_SUSPECTS, N_DONORS = 10, 6, 10, 10
+LABELS = {verdict.name: verdict.label for verdict in VERDICTS}
 
 
 class Table(NamedTuple):
@@ -33,107 +32,161 @@ class Table(NamedTuple):
 
     headings: list[str]
     rows: list[list[str]]
+    note: str = ""
+    genes: list[int] | None = None  # where the first column names genes, their places in ``var``
 
 
-def _table(columns: dict[str, Iterable[object]]) -> Table:
-    return Table(list(columns), [list(map(str, row)) for row in zip(*columns.values(), strict=True)])
+def _table(columns: dict[str, Iterable[object]], note: str = "", genes: pd.DataFrame | None = None) -> Table:
+    rows = [list(map(str, row)) for row in zip(*columns.values(), strict=True)]
+    return Table(list(columns), rows, note, None if genes is None else genes["gene_position"].tolist())
 
 
-def _number(value: float, form: str = ".0f") -> str:
+def _number(value: float, form: str = ",.0f") -> str:
     return "" if np.isnan(value) else NO_FLIP if np.isinf(value) else format(value, form)
 
 
-def shown_rows(genes: pd.DataFrame) -> list[list[str]]:
-    return [
-        [
-            str(gene.gene),
-            gene.verdict,
-            f"{gene.log2fc:.2f}",
-            f"{gene.padj:.2g}",
-            _number(gene.n_erase),
-            _number(gene.expected_erase),
-            gene.reason,
+def _p(value: float) -> str:
+    return _number(value, ".2g") if value else "< 1e-300"
+
+
+def shortlist(comparison: Comparison) -> Table:
+    """List the best unflagged genes, or a cluster's top markers whatever their verdicts."""
+    genes = top_markers(comparison) if comparison.are_markers else comparison.shortlist.head(N_SHORTLISTED)
+    confirmed = genes["gene_position"].isin(comparison.confirmed["gene_position"])
+    status = np.where(confirmed, "confirmed", genes["verdict"].map(LABELS))
+    columns: dict[str, Iterable[object]] = {
+        "Gene": genes["gene"],
+        "Verdict": [
+            f"{own} (cause: {cause})" if cause and not flagged else own
+            for own, cause, flagged in zip(status, genes["cause"], genes["flagged"], strict=True)
+        ],
+        "log₂ fold change": [f"{value:.2f}" for value in genes["log2fc"]],
+    }
+    if can_confirm(comparison):
+        columns["Adjusted p across donors"] = map(_p, genes["padj_donors"])
+    else:
+        columns["Adjusted p"] = map(_p, genes["padj"])
+    if comparison.findings.get(Agreement):
+        columns["Donors that show it"] = [
+            f"{gene.n_donors_agree:.0f} of {gene.n_donors:.0f}" for gene in genes.itertuples()
         ]
-        for gene in genes.itertuples()
-    ]
+    n = len(comparison.told if comparison.are_markers else comparison.shortlist)
+    return _table(columns, f"These are the first {len(genes)} of {n:,}." * (n > len(genes)), genes)
 
 
-def packed_rows(genes: pd.DataFrame) -> str:
-    """Compress all rows for the page's script, which sorts, searches and saves them."""
-    text = json.dumps(shown_rows(genes), separators=(",", ":"))
-    return base64.b64encode(gzip.compress(text.encode(), mtime=0)).decode()
+def flagged(comparison: Comparison) -> Table:
+    """List the top genes of each flag, in turn."""
+    genes = comparison.with_verdict(*FLAGS)
+    turn = genes.groupby("verdict").cumcount().to_numpy()
+    genes = genes.iloc[np.sort(np.argsort(turn, kind="stable")[:N_FLAGGED])]
+    columns = {
+        "Gene": genes["gene"],
+        "Verdict": genes["verdict"].map(LABELS),
+        "Reason": reasons_for(comparison, genes),
+    }
+    return _table(columns, genes=genes)
 
 
-def baselines(table: pd.DataFrame) -> Table:
+def details(comparison: Comparison) -> dict[str, Table]:
+    """Give the tables that few readers need, by their headings."""
+    found = {
+        "Every cause": _causes(comparison),
+        f"Suspect {comparison.noun}s": _suspects(comparison),
+        "Each donor dropped": _donors(comparison),
+        "Beside clean data": _baselines(comparison) if len(comparison.genes) else None,
+    }
+    return {heading: table for heading, table in found.items() if table and table.rows}
+
+
+def _causes(comparison: Comparison) -> Table:
+    carried = [comparison.carried_by(cause) for cause in comparison.causes]
     return _table(
         {
-            "Genes": table["check"],
-            "Number": [f"{n:,.0f}" for n in table["n_genes"]],
+            "Cause": [cause.name for cause in comparison.causes],
+            "What it is": [cause.description for cause in comparison.causes],
+            f"{sentence(comparison.gene_noun)}s carried": [f"{len(own):,}" for own in carried],
+            "Such as": [listed(own.nlargest(5, "note")["gene"], 5) for own in carried],
+        }
+    )
+
+
+def _baselines(comparison: Comparison) -> Table:
+    table = baselines_of(comparison.stored)
+    return _table(
+        {
+            "Genes": [check.replace("cell", comparison.noun) for check in table["check"]],
+            "Number": map(_number, table["n_genes"]),
             "Share of the significant": [_number(share, ".0%") for share in table["share"]],
             "In clean data": [_number(share, ".0%") for share in table["share_twin"]],
-        }
+        },
+        "This counts genes in both directions." * comparison.are_markers,
     )
 
 
-def suspects(table: pd.DataFrame) -> Table:
-    donors = {"Donor": table["donor"]} if "donor" in table else {}
-    genes = [
-        ", ".join(names.split(", ")[:8]) + ", …" * (n > 8)
-        for names, n in zip(table["genes"], table["n_genes"], strict=True)
-    ]
+def _suspects(comparison: Comparison) -> Table:
+    few, cells = comparison.findings[FewCells], comparison.findings[Suspects].cells
+    genes = comparison.marked(comparison.told, few.flagged).sort_values("stat", key=np.abs, ascending=False)
+    sets = [few.sets[at] for at in genes["at"]]
+    members, names = np.concatenate([np.zeros(0, int), *sets]), genes["gene"].to_numpy().repeat(list(map(len, sets)))
+    served = np.bincount(members, minlength=len(comparison.stored.cells))
+    cells = cells.assign(n=served[cells["cell"]]).query("n > 0")
+    first = cells.sort_values("n", ascending=False, kind="stable").head(N_SUSPECTS)
     return _table(
         {
-            "Cell": table.index,
-            "Group": table["group"],
-            **donors,
-            "Genes carried": table["n_genes"],
-            "Which": genes,
-        }
+            sentence(comparison.noun): first["name"],
+            "Group": comparison.stored.cell_labels[first["cell"]],
+            **({"Donor": first["donor"]} if "donor" in first else {}),
+            f"{sentence(comparison.gene_noun)}s carried": first["n"],
+            "Which": [some_of(list(names[members == cell]), 8) for cell in first["cell"]],
+        },
+        f"These are the first {len(first)} of {len(cells):,}." * (len(cells) > len(first)),
     )
 
 
-def donors(adata: AnnData, genes: pd.DataFrame, donor: str, key: str) -> Table:
-    by_gene = get.donor_df(adata, drop_by=donor, key=key + OF_DIAGNOSIS)
+def _donors(comparison: Comparison) -> Table | None:
+    if comparison.findings.get(OneDonor) is None or comparison.told.empty:
+        return None
+    stored, column = comparison.stored, comparison.findings[Donors].column
+    by_gene = get.donor_df(stored.adata, drop_by=column, key=stored.key + OF_DIAGNOSIS)
+    by_gene["erased"] &= by_gene["gene_position"].isin(comparison.told["gene_position"])
     table = by_gene.groupby("level").agg(n_cells=("n_cells", "first"), n_erased=("erased", "sum"))
-    carried = genes[genes["verdict"] == "one_donor"].groupby("worst_donor")["gene"].agg(list)
+    carried = comparison.with_verdict("one_donor").groupby("worst_donor")["gene"].agg(list)
     table["genes"] = [carried.get(name, []) for name in table.index]
-    table = (
-        table.assign(n_carried=table["genes"].map(len))
-        .sort_values(["n_carried", "n_erased"], ascending=False)
-        .head(N_DONORS)
-    )
+    table["n_carried"] = table["genes"].map(len)
+    first, genes = table.nlargest(N_DONORS, ["n_carried", "n_erased"]), f"{sentence(comparison.gene_noun)}s"
     return _table(
         {
-            "Donor": table.index,
-            "Cells": [f"{n:,}" for n in table["n_cells"]],
-            "Genes erased without it": map(_number, table["n_erased"]),
-            "Genes that rest on it": table["n_carried"],
-            "Such as": [listed(names, 5) for names in table["genes"]],
-        }
+            "Donor": first.index,
+            f"{sentence(comparison.noun)}s": map(_number, first["n_cells"]),
+            f"{genes} erased without it": map(_number, first["n_erased"]),
+            f"{genes} flagged as resting on it": map(_number, first["n_carried"]),
+            "Such as": [listed(names, 5) for names in first["genes"]],
+        },
+        f"These are the first {len(first)} of {len(table):,}." * (len(table) > len(first)),
     )
 
 
-def gene_sets(table: pd.DataFrame) -> Table:
-    return _table(
-        {
-            "Direction": table["direction"],
-            "Rank": table["rank"],
-            "Gene set": table["gene_set"],
-            "Cells that erase it": [_number(n) or "not significant" for n in table["n_erase"]],
-            "Genes that moved": [listed(names.split(", "), 6) for names in table["genes_moved"]],
-            "Cells that displace it": map(_number, table["n_verified"]),
-        }
-    )
-
-
-def displaced(table: pd.DataFrame) -> Table:
-    table = table.dropna(subset="n_displaced")
-    return _table(
-        {
-            "Direction": table["direction"],
-            "Cells dropped, at most": table["k"],
-            "Top sets displaced": map(_number, table["n_displaced"]),
-            "Of those, by near-duplicates": map(_number, table["n_near_duplicates"]),
-            "Displaced by random cells": [_number(n, ".1f") for n in table["n_displaced_random"]],
-        }
-    )
+def gene_sets(comparison: Comparison) -> list[Table]:
+    """Give the top sets and their displacement, or nothing if no sets were audited."""
+    stored, cells = comparison.stored, f"{sentence(comparison.noun)}s"
+    if StoredGeneSets.find(stored, None) is None:
+        return []
+    sets = get.gsea_sets_df(stored.adata, key=stored.key)
+    columns: dict[str, Iterable[object]] = {
+        "Gene set": sets["gene_set"],
+        "Rank": [f"{row.direction} {row.rank}" for row in sets.itertuples()],
+        f"{cells} that erase it": [_number(n) or "not significant" for n in sets["n_erase"]],
+        f"{cells} that displace it": map(_number, sets["n_verified"]),
+    }
+    if "verdict" in sets:
+        columns["Lost without"] = sets["worst"].where(sets["verdict"].isin(FLAGS), "")
+    columns["Genes that moved"] = [listed(names.split(", "), 6) for names in sets["genes_moved"]]
+    searches = get.gsea_df(stored.adata, key=stored.key).dropna(subset="n_displaced")
+    displaced = {
+        "Direction": searches["direction"],
+        f"{cells} dropped, at most": searches["k"],
+        "Top sets displaced": map(_number, searches["n_displaced"]),
+        "Of those, by near-duplicates": map(_number, searches["n_near_duplicates"]),
+        f"Displaced by random {comparison.noun}s": [_number(n, ".1f") for n in searches["n_displaced_random"]],
+    }
+    return [_table(columns), _table(displaced)]

@@ -1,0 +1,188 @@
+"""The answer in brief: what was compared, how many genes hold, and the main problem."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from droprobust._diagnosis.catalogue import FLAGS, NOT_AUDITED
+from droprobust._diagnosis.checks.across_donors import AcrossDonors
+from droprobust._diagnosis.checks.donors import Donors
+from droprobust._messages import counted, listed, sentence, some_of
+from droprobust._model.registry import TESTS
+from droprobust._wording.comparison import Comparison
+from droprobust._wording.markers import WHY
+from droprobust._wording.methods import SOURCES
+from droprobust._wording.sentence import Place, Sentence, verb
+
+CELL_TYPE = re.compile(r"cell.?type", re.IGNORECASE)
+# Sentences of these kinds give the numbers that the verdict has.
+IN_THE_VERDICT = {"all clear", "nothing significant", "tally"}
+
+
+class Tally(NamedTuple):
+    """The genes that sentences count."""
+
+    noun: str
+    verdicts: Counter[str]
+    n_confirmed: int
+    n_comparisons: int  # that have such genes
+    n_across_donors: int  # of those, the comparisons that were tested across donors
+
+    @property
+    def n_genes(self) -> int:
+        return self.verdicts.total()
+
+    @property
+    def n_flagged(self) -> int:
+        return sum(self.verdicts[name] for name in FLAGS)
+
+    @property
+    def n_unflagged(self) -> int:
+        return self.n_genes - self.n_flagged - self.verdicts[NOT_AUDITED]
+
+
+class Summary(NamedTuple):
+    """Of one comparison, or of several together. Each sentence is in one field."""
+
+    compared: str
+    verdict: str
+    tally: Tally
+    problem: Sentence | None
+    limits: list[Sentence]
+    others: list[Sentence]
+
+
+def summary_of(comparisons: Sequence[Comparison], sentences: list[Sentence]) -> Summary:
+    tally = _tally(comparisons)
+    said = next((own.text for own in sentences if own.kind in IN_THE_VERDICT - {"tally"}), None)
+    left = [own for own in sentences if own.kind not in IN_THE_VERDICT]
+    problem = next((own for own in left if own.is_alarm), None)
+    left = [own for own in left if own is not problem]
+    return Summary(
+        compared=f"{_sides(comparisons)}, {_test(comparisons[0])}.",
+        verdict=f"{said or _verdict(tally, comparisons[0].noun)}.",
+        tally=tally,
+        problem=problem,
+        limits=[own for own in left if is_limit(own)],
+        others=[own for own in left if not is_limit(own)],
+    )
+
+
+def is_limit(own: Sentence) -> bool:
+    """Whether it changes how all else is to be read."""
+    return own.place in {Place.CHANGED, Place.DESIGN, Place.LIMIT} and own.kind != "choices"
+
+
+def can_confirm(comparison: Comparison) -> bool:
+    return (found := comparison.findings.get(AcrossDonors)) is not None and found.padj is not None
+
+
+def _tally(comparisons: Sequence[Comparison]) -> Tally:
+    noun = "significant gene" if len(comparisons) == 1 else "significant result"
+    with_genes = [own for own in comparisons if len(own.told)]
+    return Tally(
+        noun="up-regulated marker" if all(own.are_markers for own in comparisons) else noun,
+        verdicts=sum((Counter(own.told["verdict"].tolist()) for own in with_genes), Counter()),
+        n_confirmed=sum(len(own.confirmed) for own in with_genes),
+        n_comparisons=len(with_genes),
+        n_across_donors=sum(map(can_confirm, with_genes)),
+    )
+
+
+def _verdict(tally: Tally, noun: str) -> str:
+    def are(n: int) -> str:
+        return f"{n:,} {verb(n, 'is', 'are')}" if n else "none is"
+
+    if not tally.n_genes:
+        return f"There is no {tally.noun}"
+    flagged = f"{are(tally.n_flagged)} flagged"
+    if n := tally.n_flagged:
+        commonest = max(FLAGS, key=lambda name: tally.verdicts[name])
+        share = tally.verdicts[commonest] / n
+        often = "" if share == 1 else "mostly " if share > 0.5 else "most often "
+        why = verb(n, "it {0}", "they {1}").format(*WHY[commonest]).replace("few cells", f"few {noun}s")
+        flagged += f", {often}because {why.replace('its cells', 'the cells')}"
+    opening = f"Of {counted(tally.n_genes, tally.noun)},"
+    if tally.n_across_donors:
+        return f"{opening} {are(tally.n_confirmed)} confirmed across donors and {flagged}"
+    return f"{opening} {flagged}"
+
+
+def side_sizes(comparison: Comparison) -> np.ndarray:
+    """Return the cells of the reference and the group, without a design's other levels."""
+    labels, params = comparison.stored.cell_labels, comparison.stored.params
+    return np.array([(labels == params[side]).sum() for side in ("reference", "group")])
+
+
+def donor_cells(comparison: Comparison) -> np.ndarray | None:
+    """Return donors × (reference, group), likewise."""
+    donors, stored = comparison.findings.get(Donors), comparison.stored
+    if donors is None or donors.of_cell is None or donors.names is None:
+        return None
+    labels = stored.cell_labels
+    sides = (donors.of_cell[labels == stored.params[side]] for side in ("reference", "group"))
+    return np.column_stack([np.bincount(own, minlength=len(donors.names)) for own in sides])
+
+
+def _sides(comparisons: Sequence[Comparison]) -> str:
+    first, noun = comparisons[0], comparisons[0].noun
+    if len(comparisons) == 1 and "effect" not in first.stored.params:
+        cells = donor_cells(first)
+        return " against ".join(
+            f"{first.labels[side]} ({counted(side_sizes(first)[side], noun)}"
+            + (")" if cells is None else f" from {counted(np.count_nonzero(cells[:, side]), 'donor')})")
+            for side in (1, 0)
+        )
+    n_cells = len(np.unique(np.concatenate([own.stored.cells for own in comparisons])))
+    donors = {name for own in comparisons if own.findings.get(Donors) for name in own.donor_names[:-1]}
+    cells = counted(n_cells, noun) + f" from {counted(len(donors), 'donor')}" * bool(donors)
+    within = f"{len(comparisons):,} comparisons, of " * (len(comparisons) > 1)
+    return f"{_contrast(comparisons)}, in {within}{cells}"
+
+
+def _contrast(comparisons: Sequence[Comparison]) -> str:
+    params = comparisons[0].stored.params
+    if "effect" in params:
+        return sentence(str(params["effect"]))
+    references, groups = zip(*(own.labels for own in comparisons), strict=True)
+    group = groups[0] if len(set(groups)) == 1 else f"Each level of {params['groupby']}"
+    return f"{group} against {references[0] if len(set(references)) == 1 else 'the rest'}"
+
+
+def _test(comparison: Comparison) -> str:
+    params = comparison.stored.params
+    tool = f" in {SOURCES[source]}" if (source := params.get("adopted_from")) in SOURCES else ""
+    summed = f" on counts summed by {params['pseudobulk']}" if params.get("pseudobulk") else ""
+    is_bonferroni = params.get("corr_method") == "bonferroni"
+    level = "a Bonferroni-adjusted p-value" if is_bonferroni else "a false discovery rate"
+    return f"by {TESTS[params['test']].description}{tool}{summed}, at {level} of {params['fdr']:g}"
+
+
+def default_title(by_title: dict[str, Comparison]) -> str:
+    """Name the contrast, and the cells that it is about where that is known."""
+    comparisons = list(by_title.values())
+    first, contrast = comparisons[0], _contrast(comparisons)
+    if len(comparisons) > 1 and all(own.are_markers for own in comparisons):
+        contrast = f"Markers of the clusters in {first.stored.params['groupby']}"
+    if len(comparisons) > 1 and len({own.labels for own in comparisons}) == 1:
+        return f"{contrast} in {some_of(list(by_title), 4)}"
+    title = next(iter(by_title))
+    # Of the levels of `by`, one may be all that could be audited.
+    if len(comparisons) == 1 and " vs " not in title and title != first.stored.title:
+        return f"{contrast} in {title}"
+    return contrast + _cell_type(comparisons)
+
+
+def _cell_type(comparisons: Sequence[Comparison]) -> str:
+    if any(own.changed for own in comparisons):
+        return ""
+    obs = comparisons[0].stored.data.obs
+    cells = np.concatenate([own.stored.cells for own in comparisons])
+    for name, values in obs.items():
+        if CELL_TYPE.search(str(name)) and len(kinds := values.iloc[cells].unique()) == 1:
+            if isinstance(kinds[0], str):
+                return f" in {listed(kinds)}"
+    return ""
