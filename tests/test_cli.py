@@ -217,7 +217,7 @@ def test_a_run_ends_in_conclusions_and_a_report(adata, capsys):
         < printed.index("Conclusions")
         < printed.index("Open out/report.html")
     )
-    assert "Conclusions" in Path("out/report.html").read_text(encoding="utf-8")
+    assert "Main problem" in Path("out/report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow

@@ -42,3 +42,26 @@ def test_donors_are_drawn_at_their_means_and_pairs_joined():
     means = adata.to_df()["g3"].groupby([adata.obs["donor"], adata.obs["condition"]], observed=True).mean()
     np.testing.assert_allclose([line.get_ydata() for line in ax.lines], means.unstack(), rtol=1e-5)
     assert not dr.pl.donors(audited(scenarios.one_donor, "wilcoxon"), ["g3"], show=False)[0].lines
+
+
+def test_a_donor_is_drawn_with_its_share_and_depth_with_the_medians():
+    adata = audited(scenarios.one_donor, "wilcoxon")
+    shares = dr.pl.causes(adata, cause="donor d3", show=False)[1]
+    assert shares.get_yticklabels()[0].get_text() == "d3"
+    treated = adata.obs["donor"][adata.obs["condition"] == "treated"]
+    assert shares.containers[1].datavalues[0] == pytest.approx(100 * (treated == "d3").mean())
+
+    adata = audited(scenarios.half_the_depth, "wilcoxon")
+    medians = adata.to_df("counts").sum(axis=1).groupby(adata.obs["condition"], observed=True).median()
+    depths = dr.pl.causes(adata, cause="depth", show=False)[1]
+    names = [name.get_text() for name in depths.get_yticklabels()]
+    assert {names[round(bar.get_center()[1])]: bar.get_width() for bar in depths.patches} == dict(medians)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("test", ["ql_f", "wilcoxon"])
+def test_a_genes_bar_misses_zero_just_when_it_is_significant(test):
+    adata = audited(scenarios.outlying_cells, test)
+    for gene in dr.get.verdict_df(adata).query("n_erase < inf")["gene"][:8]:
+        before, after = dr.pl.gene(adata, gene, show=False)[1].collections[0].get_segments()
+        assert before[:, 1].prod() > 0 >= after[:, 1].prod()

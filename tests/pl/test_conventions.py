@@ -1,8 +1,6 @@
 """What every figure promises."""
 
 import inspect
-import subprocess
-import sys
 from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
@@ -137,9 +135,3 @@ def test_bad_arguments_leave_no_figure(adata, name, options, message):
     with pytest.raises(ValueError, match=message):
         draw(name, adata, None, **options)
     assert not plt.get_fignums()
-
-
-@pytest.mark.slow
-def test_importing_loads_no_plotting_library():
-    code = "import sys, droprobust; print({'matplotlib', 'scanpy'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

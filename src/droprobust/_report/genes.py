@@ -16,7 +16,7 @@ from droprobust._messages import InputError
 from droprobust._report.cells import binned_cells, samples_of
 from droprobust._wording.comparison import Comparison
 from droprobust._wording.reasons import reasons_for
-from droprobust._wording.summary import can_confirm, side_sizes
+from droprobust._wording.summary import can_confirm, effect_name, side_names
 
 # Over all comparisons, so that the file stays small enough to mail: the donors' means, and the pairs of a
 # gene and a donor whose single cells are drawn.
@@ -35,11 +35,11 @@ def packed_genes(comparison: Comparison, share: float) -> str:
     if comparison.are_markers:
         genes = genes.sort_values("stat", ascending=False, kind="stable")
     confirmed = comparison.shortlist.query("confirmed")["gene_position"]
-    reference, group = comparison.labels
-    has_others = side_sizes(comparison).sum() < len(comparison.stored.cells)
     contents = {
-        "sides": [reference + " and the other levels" * bool(has_others), group],
+        "sides": side_names(comparison),
         "noun": comparison.noun,
+        "effect": effect_name(comparison.stored.params["test"]),
+        "hasTwin": bool(comparison.findings[FewCells].has_twin),
         "budget": int(comparison.findings[FewCells].budget),
         "areMarkers": bool(comparison.are_markers),
         "canConfirm": can_confirm(comparison),
@@ -47,7 +47,9 @@ def packed_genes(comparison: Comparison, share: float) -> str:
         "position": genes["gene_position"].tolist(),
         "text": {name: genes[name].astype(str).tolist() for name in ("gene", "verdict", "cause")}
         | {"reason": reasons_for(comparison, genes)},
-        "numbers": {name: _encoded(genes[name].to_numpy(), "<f8" if "padj" in name else "<f4") for name in NUMBERS}
+        "numbers": {
+            name: _encoded(genes[name].to_numpy(), "<f8" if "padj" in name else "<f4") for name in NUMBERS
+        }
         | {"stat": _encoded(genes["stat"].to_numpy(), "<f4")},
         "confirmed": (1 * genes["gene_position"].isin(confirmed)).tolist(),
         **_pictures(comparison, genes, share),
@@ -68,7 +70,10 @@ def _pictures(comparison: Comparison, genes: pd.DataFrame, share: float) -> dict
     rank = (-genes["stat"].abs()).groupby([genes["verdict"], genes.index.isin(comparison.told.index)]).rank()
     order = np.lexsort((rank, ~genes.index.isin(comparison.told.index)))
     order = order[genes["at"].to_numpy()[order] >= 0]
-    names, donors = _suspects_names(comparison), comparison.donor_names if comparison.findings.get(Donors) else [""]
+    names, donors = (
+        _suspects_names(comparison),
+        comparison.donor_names if comparison.findings.get(Donors) else [""],
+    )
     pictures: dict[str, Any] = {
         "samples": [
             {"donor": str(donors[sample // 2]), "side": sample % 2, "n": n}
@@ -102,7 +107,9 @@ def _pictures(comparison: Comparison, genes: pd.DataFrame, share: float) -> dict
     drawn = order[: min(int(share * STRIPS_IN_PAGE / len(samples)) + 1, MAX_DRAWN)]
     marked = [sets[at][1] if at >= 0 else np.zeros(0, int) for at in set_of_gene[drawn]]
     try:
-        found = binned_cells(comparison.stored, genes["gene_position"].to_numpy()[drawn], sample_of_cell, marked)
+        found = binned_cells(
+            comparison.stored, genes["gene_position"].to_numpy()[drawn], sample_of_cell, marked
+        )
         pictures["cells"] = dict(zip(map(str, drawn), found, strict=True))
     except InputError as error:
         pictures["whyNoCells"] = str(error).partition(", and this step")[0].replace("`", "")

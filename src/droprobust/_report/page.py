@@ -1,6 +1,7 @@
 """Gather what the report shows, and fill its template."""
 
 import tempfile
+from functools import partial
 from importlib.metadata import version
 from importlib.resources import files
 from os import PathLike
@@ -11,6 +12,7 @@ from anndata import AnnData
 
 from droprobust._blocks.progress import only_bar
 from droprobust._diagnosis.catalogue import NOT_AUDITED, VERDICTS
+from droprobust._diagnosis.checks.few_cells import FewCells
 from droprobust._messages import InputError, by_comparison, counted
 from droprobust._report import views
 from droprobust._report.genes import packed_genes
@@ -22,7 +24,7 @@ from droprobust._wording.conclusions import comparisons_of, every_sentence
 from droprobust._wording.methods import methods_paragraph
 from droprobust._wording.one import sentences_of
 from droprobust._wording.sentence import call
-from droprobust._wording.summary import default_title
+from droprobust._wording.summary import default_title, of_units
 from droprobust.get._comparisons import as_audit
 
 # In the order that they run.
@@ -82,7 +84,9 @@ def render(adata: AnnData, key: str, title: str | None) -> str:
     with only_bar("Writing the report", len(comparisons), "comparison") as bar:
         for name, own in comparisons.items():
             view = views.of_comparison(name, own, sentences_of(own) if are_several else sentences)
-            sections.append(view | {"genes": packed_genes(own, 1 / len(comparisons)), "settings": _settings(own)})
+            sections.append(
+                view | {"genes": packed_genes(own, 1 / len(comparisons)), "settings": _settings(own)}
+            )
             bar.update()
     overview = views.of_any(comparisons, sentences) if are_several else None
     seen = {name for own in comparisons.values() for name in own.genes["verdict"].unique()}
@@ -94,11 +98,11 @@ def render(adata: AnnData, key: str, title: str | None) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= {"counted": counted, "number": "{:,}".format}
-    # The catalogue speaks of cells, which here may be samples.
-    templates.filters["of_units"] = lambda text: text.replace("few cells", f"few {noun}s").replace(
-        "fewer cells", f"fewer {noun}s"
-    )
+    templates.filters |= {
+        "counted": counted,
+        "number": "{:,}".format,
+        "of_units": partial(of_units, noun=noun),
+    }
     return templates.get_template("report.html").render(
         title=(title or "").strip() or default_title(comparisons),
         overview=overview,
@@ -106,6 +110,7 @@ def render(adata: AnnData, key: str, title: str | None) -> str:
         is_mirrored=len(audit.keys) > len(comparisons),
         warnings=_warnings(adata, audit),
         verdicts=[own for own in VERDICTS if own.name != NOT_AUDITED or own.name in seen],
+        has_twins=all(own.findings[FewCells].has_twin for own in comparisons.values()),
         methods=methods_paragraph(comparisons, audit),
         calls=[call(f"get.{name}", key) for name in ("conclusions", "verdict_df", "causes_df", "shortlist")],
         licence=(folder / "vendor/LICENSE.md").read_text(encoding="utf-8"),

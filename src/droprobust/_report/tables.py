@@ -19,7 +19,7 @@ from droprobust._store.stored import OF_DIAGNOSIS
 from droprobust._wording.comparison import Comparison
 from droprobust._wording.markers import top_markers
 from droprobust._wording.reasons import reasons_for
-from droprobust._wording.summary import can_confirm
+from droprobust._wording.summary import can_confirm, effect_name, of_units
 from droprobust.get._baselines import baselines_of
 
 NO_FLIP = "no flip found"
@@ -49,18 +49,22 @@ def _p(value: float) -> str:
     return _number(value, ".2g") if value else "< 1e-300"
 
 
+def _labels(comparison: Comparison, genes: pd.DataFrame) -> list[str]:
+    return [of_units(LABELS[name], comparison.noun) for name in genes["verdict"]]
+
+
 def shortlist(comparison: Comparison) -> Table:
     """List the best unflagged genes, or a cluster's top markers whatever their verdicts."""
     genes = top_markers(comparison) if comparison.are_markers else comparison.shortlist.head(N_SHORTLISTED)
     confirmed = genes["gene_position"].isin(comparison.confirmed["gene_position"])
-    status = np.where(confirmed, "confirmed", genes["verdict"].map(LABELS))
+    status = np.where(confirmed, "confirmed", _labels(comparison, genes))
     columns: dict[str, Iterable[object]] = {
         "Gene": genes["gene"],
         "Verdict": [
             f"{own} (cause: {cause})" if cause and not flagged else own
             for own, cause, flagged in zip(status, genes["cause"], genes["flagged"], strict=True)
         ],
-        "log₂ fold change": [f"{value:.2f}" for value in genes["log2fc"]],
+        effect_name(comparison.stored.params["test"]): [f"{value:.2f}" for value in genes["log2fc"]],
     }
     if can_confirm(comparison):
         columns["Adjusted p across donors"] = map(_p, genes["padj_donors"])
@@ -71,17 +75,20 @@ def shortlist(comparison: Comparison) -> Table:
             f"{gene.n_donors_agree:.0f} of {gene.n_donors:.0f}" for gene in genes.itertuples()
         ]
     n = len(comparison.told if comparison.are_markers else comparison.shortlist)
-    return _table(columns, f"These are the first {len(genes)} of {n:,}." * (n > len(genes)), genes)
+    notes = [f"These are the first {len(genes)} of {n:,}."] * (n > len(genes))
+    if not comparison.are_markers and comparison.confirmed.empty:
+        notes.append("None is confirmed across donors, so take them as leads.")
+    return _table(columns, " ".join(notes), genes)
 
 
 def flagged(comparison: Comparison) -> Table:
-    """List the top genes of each flag, in turn."""
+    """List the top genes of each flag."""
     genes = comparison.with_verdict(*FLAGS)
     turn = genes.groupby("verdict").cumcount().to_numpy()
     genes = genes.iloc[np.sort(np.argsort(turn, kind="stable")[:N_FLAGGED])]
     columns = {
         "Gene": genes["gene"],
-        "Verdict": genes["verdict"].map(LABELS),
+        "Verdict": _labels(comparison, genes),
         "Reason": reasons_for(comparison, genes),
     }
     return _table(columns, genes=genes)
@@ -127,7 +134,10 @@ def _suspects(comparison: Comparison) -> Table:
     few, cells = comparison.findings[FewCells], comparison.findings[Suspects].cells
     genes = comparison.marked(comparison.told, few.flagged).sort_values("stat", key=np.abs, ascending=False)
     sets = [few.sets[at] for at in genes["at"]]
-    members, names = np.concatenate([np.zeros(0, int), *sets]), genes["gene"].to_numpy().repeat(list(map(len, sets)))
+    members, names = (
+        np.concatenate([np.zeros(0, int), *sets]),
+        genes["gene"].to_numpy().repeat(list(map(len, sets))),
+    )
     served = np.bincount(members, minlength=len(comparison.stored.cells))
     cells = cells.assign(n=served[cells["cell"]]).query("n > 0")
     first = cells.sort_values("n", ascending=False, kind="stable").head(N_SUSPECTS)
@@ -187,6 +197,8 @@ def gene_sets(comparison: Comparison) -> list[Table]:
         f"{cells} dropped, at most": searches["k"],
         "Top sets displaced": map(_number, searches["n_displaced"]),
         "Of those, by near-duplicates": map(_number, searches["n_near_duplicates"]),
-        f"Displaced by random {comparison.noun}s": [_number(n, ".1f") for n in searches["n_displaced_random"]],
+        f"Displaced by random {comparison.noun}s": [
+            _number(n, ".1f") for n in searches["n_displaced_random"]
+        ],
     }
     return [_table(columns), _table(displaced)]

@@ -12,7 +12,7 @@ from droprobust._wording.causes import Cause
 from droprobust._wording.comparison import Comparison
 from droprobust._wording.markers import top_markers
 from droprobust._wording.sentence import Sentence
-from droprobust._wording.summary import Summary, Tally, donor_cells, is_limit, side_sizes, summary_of
+from droprobust._wording.summary import Tally, donor_cells, effect_name, is_limit, side_sizes, summary_of
 from droprobust.get._cause_effects import effects_without, main_causes
 
 N_CAUSES, N_GENES_OF_A_CAUSE, N_DONORS, N_LEADING = 3, 5, 30, 3
@@ -76,7 +76,7 @@ def of_comparison(title: str, comparison: Comparison, sentences: list[Sentence])
 
 def of_any(by_title: dict[str, Comparison], sentences: list[Sentence]) -> dict[str, Any]:
     comparisons = list(by_title.values())
-    summary: Summary = summary_of(comparisons, sentences)
+    summary = summary_of(by_title, sentences)
     titles = {own.stored.key: title for title, own in by_title.items() if len(by_title) > 1}
     causes = main_causes(comparisons)
     return {
@@ -103,7 +103,7 @@ def _card(comparison: Comparison, cause: Cause, where: str) -> dict[str, Any]:
             "genes": genes["gene"].astype(str).tolist(),
             "before": genes["before"].round(3).tolist(),
             "after": [value if np.isfinite(value) else None for value in genes["after"].round(3).tolist()],
-            "measure": "Test statistic" if by_depth else "log₂ fold change",
+            "measure": "Test statistic" if by_depth else effect_name(comparison.stored.params["test"]),
             "without": "at equal depth" if by_depth else "without it",
         },
     }

@@ -10,16 +10,21 @@ import numpy as np
 from droprobust._diagnosis.catalogue import FLAGS, NOT_AUDITED
 from droprobust._diagnosis.checks.across_donors import AcrossDonors
 from droprobust._diagnosis.checks.donors import Donors
-from droprobust._messages import counted, listed, sentence, some_of
-from droprobust._model.registry import TESTS
+from droprobust._messages import counted, sentence, some_of
+from droprobust._model.registry import DETECTION, TESTS
 from droprobust._wording.comparison import Comparison
 from droprobust._wording.markers import WHY
 from droprobust._wording.methods import SOURCES
+from droprobust._wording.one import sentences_of
 from droprobust._wording.sentence import Place, Sentence, verb
 
 CELL_TYPE = re.compile(r"cell.?type", re.IGNORECASE)
 # Sentences of these kinds give the numbers that the verdict has.
 IN_THE_VERDICT = {"all clear", "nothing significant", "tally"}
+# The kind of sentence that tells of a flag's genes which have no named cause.
+OF_FLAG = {"few_cells": "few cells", "one_donor": "one donor", "not_across_donors": "not across donors"}
+# A named cause is the main problem unless one flag has so many times its genes.
+OUTWEIGHED = 5
 
 
 class Tally(NamedTuple):
@@ -45,35 +50,62 @@ class Tally(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """Of one comparison, or of several together. Each sentence is in one field."""
+    """Of one comparison, or of several together."""
 
     compared: str
     verdict: str
     tally: Tally
     problem: Sentence | None
-    limits: list[Sentence]
-    others: list[Sentence]
+    limits: list[Sentence]  # other than the problem
+    others: list[Sentence]  # with the problem, since the sentences after it may refer to it
 
 
-def summary_of(comparisons: Sequence[Comparison], sentences: list[Sentence]) -> Summary:
-    tally = _tally(comparisons)
+def summary_of(by_title: dict[str, Comparison], sentences: list[Sentence]) -> Summary:
+    comparisons = list(by_title.values())
+    tally, problem = _tally(comparisons), _main_problem(by_title, sentences)
     said = next((own.text for own in sentences if own.kind in IN_THE_VERDICT - {"tally"}), None)
     left = [own for own in sentences if own.kind not in IN_THE_VERDICT]
-    problem = next((own for own in left if own.is_alarm), None)
-    left = [own for own in left if own is not problem]
     return Summary(
         compared=f"{_sides(comparisons)}, {_test(comparisons[0])}.",
         verdict=f"{said or _verdict(tally, comparisons[0].noun)}.",
         tally=tally,
         problem=problem,
-        limits=[own for own in left if is_limit(own)],
+        limits=[own for own in left if is_limit(own) and own != problem],
         others=[own for own in left if not is_limit(own)],
     )
+
+
+def _main_problem(by_title: dict[str, Comparison], sentences: list[Sentence]) -> Sentence | None:
+    """Go by a finding's size. The conclusions put a named cause first, however few genes it carries."""
+    alarms = [own for own in sentences if own.is_alarm]
+    if not alarms or alarms[0].place != Place.FINDING:
+        return next(iter(alarms), None)
+    title, comparison = max(by_title.items(), key=lambda item: item[1].told["flagged"].sum())
+    if len(by_title) > 1:
+        own = None if comparison.are_markers else _main_problem({title: comparison}, sentences_of(comparison))
+        return own.about(title) if own and own.place == Place.FINDING else alarms[0]
+    by_kind = {own.kind: own for own in reversed(alarms)}
+    if "inflation" in by_kind:
+        return by_kind["inflation"]
+    n_genes = {kind: len(comparison.unexplained(flag)) for flag, kind in OF_FLAG.items() if kind in by_kind}
+    carried = [len(comparison.carried_by(own)) for own in comparison.causes if own.kind != "donor"]
+    if carried and max(n_genes.values(), default=0) > OUTWEIGHED * max(carried) > 0:
+        return by_kind[max(n_genes, key=n_genes.__getitem__)]
+    return alarms[0]
 
 
 def is_limit(own: Sentence) -> bool:
     """Whether it changes how all else is to be read."""
     return own.place in {Place.CHANGED, Place.DESIGN, Place.LIMIT} and own.kind != "choices"
+
+
+def effect_name(test: str) -> str:
+    return f"log₂ {TESTS[test].family.measure}"
+
+
+def of_units(text: str, noun: str) -> str:
+    """Reword the catalogue of verdicts, which speaks of cells, for rows that may be samples."""
+    return text.replace("cells", f"{noun}s")
 
 
 def can_confirm(comparison: Comparison) -> bool:
@@ -103,8 +135,8 @@ def _verdict(tally: Tally, noun: str) -> str:
         commonest = max(FLAGS, key=lambda name: tally.verdicts[name])
         share = tally.verdicts[commonest] / n
         often = "" if share == 1 else "mostly " if share > 0.5 else "most often "
-        why = verb(n, "it {0}", "they {1}").format(*WHY[commonest]).replace("few cells", f"few {noun}s")
-        flagged += f", {often}because {why.replace('its cells', 'the cells')}"
+        why = verb(n, "it {0}", "they {1}").format(*WHY[commonest]).replace("its cells", "the cells")
+        flagged += f", {often}because {of_units(why, noun)}"
     opening = f"Of {counted(tally.n_genes, tally.noun)},"
     if tally.n_across_donors:
         return f"{opening} {are(tally.n_confirmed)} confirmed across donors and {flagged}"
@@ -117,8 +149,15 @@ def side_sizes(comparison: Comparison) -> np.ndarray:
     return np.array([(labels == params[side]).sum() for side in ("reference", "group")])
 
 
+def side_names(comparison: Comparison) -> list[str]:
+    """Name the sides of the donors' means, which count a design's other levels with the reference."""
+    reference, group = comparison.labels
+    has_others = side_sizes(comparison).sum() < len(comparison.stored.cells)
+    return [reference + " and the other levels" * bool(has_others), group]
+
+
 def donor_cells(comparison: Comparison) -> np.ndarray | None:
-    """Return donors × (reference, group), likewise."""
+    """Return donors × (reference, group), without a design's other levels."""
     donors, stored = comparison.findings.get(Donors), comparison.stored
     if donors is None or donors.of_cell is None or donors.names is None:
         return None
@@ -158,7 +197,9 @@ def _test(comparison: Comparison) -> str:
     summed = f" on counts summed by {params['pseudobulk']}" if params.get("pseudobulk") else ""
     is_bonferroni = params.get("corr_method") == "bonferroni"
     level = "a Bonferroni-adjusted p-value" if is_bonferroni else "a false discovery rate"
-    return f"by {TESTS[params['test']].description}{tool}{summed}, at {level} of {params['fdr']:g}"
+    test = TESTS[params["test"]]
+    name = test.description + " of detection" * (test.family is DETECTION)
+    return f"by {name}{tool}{summed}, at {level} of {params['fdr']:g}"
 
 
 def default_title(by_title: dict[str, Comparison]) -> str:
@@ -182,7 +223,7 @@ def _cell_type(comparisons: Sequence[Comparison]) -> str:
     obs = comparisons[0].stored.data.obs
     cells = np.concatenate([own.stored.cells for own in comparisons])
     for name, values in obs.items():
-        if CELL_TYPE.search(str(name)) and len(kinds := values.iloc[cells].unique()) == 1:
-            if isinstance(kinds[0], str):
-                return f" in {listed(kinds)}"
+        kinds = values.iloc[cells].unique() if CELL_TYPE.search(str(name)) else ()
+        if len(kinds) == 1 and isinstance(kinds[0], str):
+            return f" in {kinds[0]}"
     return ""

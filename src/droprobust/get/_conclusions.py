@@ -1,7 +1,9 @@
 from anndata import AnnData
 
 from droprobust._store.audits import StoredAudit
-from droprobust._wording.conclusions import comparisons_of, conclusions_of
+from droprobust._wording.conclusions import comparisons_of, every_sentence, shortened
+from droprobust._wording.summary import default_title, summary_of
+from droprobust.get._display import Conclusions
 
 
 def conclusions(adata: AnnData, *, key: str = "dr") -> str:
@@ -18,6 +20,7 @@ def conclusions(adata: AnnData, *, key: str = "dr") -> str:
     -------
     At most ten sentences, a line each, the most important first. They start with "Nothing stands out" only if
     every check ran and found nothing. Code in backticks runs as written, on an object named ``adata``.
+    As the last line of a notebook's cell, the text is shown under the report's summary.
 
     Examples
     --------
@@ -28,6 +31,7 @@ def conclusions(adata: AnnData, *, key: str = "dr") -> str:
     >>> dr.get.conclusions(adata).startswith("Nothing stands out")
     True
     """
-    return "\n".join(
-        own.line for own in conclusions_of(comparisons_of(adata, key), StoredAudit.find(adata, key), key)
-    )
+    comparisons = comparisons_of(adata, key)
+    every = every_sentence(comparisons, StoredAudit.find(adata, key), key)
+    said = shortened(every, key if len(comparisons) > 1 else None)
+    return Conclusions(said, default_title(comparisons), summary_of(comparisons, every))

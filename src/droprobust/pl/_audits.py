@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 from anndata import AnnData
 
 from droprobust import get
-from droprobust._store.stored import OF_DIAGNOSIS
+from droprobust._store.stored import OF_DIAGNOSIS, Stored
+from droprobust._wording.comparison import Comparison
 
 
 def audited_key(adata: AnnData, key: str, drop_by: str | None) -> str:
@@ -18,3 +22,8 @@ def audited_key(adata: AnnData, key: str, drop_by: str | None) -> str:
         if "robustness" in get.settings(adata, drop_by=drop_by, key=key + OF_DIAGNOSIS)
         else key
     )
+
+
+def diagnosed(adata: AnnData, settings: Mapping[str, Any]) -> Comparison | None:
+    """Return the findings of the analysis that has these settings, if there are any."""
+    return Comparison(Stored.read(adata, settings["key"])) if "diagnosis" in settings else None

@@ -13,6 +13,8 @@ from droprobust._messages import counted, sentence
 from droprobust._wording.causes import Cause
 from droprobust._wording.comparison import Comparison
 from droprobust._wording.conclusions import comparisons_of
+from droprobust._wording.summary import donor_cells, effect_name
+from droprobust.get._cause_effects import effects_without, main_causes
 from droprobust.get._causes import with_cause
 from droprobust.pl import _canvas as canvas
 from droprobust.pl import _text as text
@@ -21,7 +23,7 @@ from droprobust.pl._embedding import coordinates_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-N_CAUSES, N_MARKERS, N_GENES = 3, 8, 10
+N_CAUSES, N_MARKERS, N_GENES, N_DONORS = 3, 8, 10, 10
 USUAL_BASES = ("umap", "tsne")
 
 
@@ -34,6 +36,8 @@ def causes(
     show: bool | None = None,
 ) -> list[Axes]:
     """Draw each cause's cells, its markers, and the genes that it carries with and without it.
+
+    In place of markers, a donor is drawn with its share of each group, and depth with the median totals.
 
     Parameters
     ----------
@@ -63,9 +67,9 @@ def causes(
     every = comparisons_of(adata, key)
     titles = {own.stored.key: title for title, own in every.items()}
     if cause is None:
-        found = [(own, other) for own in every.values() for other in own.causes]
-        found.sort(key=lambda pair: (pair[1].kind == "donor", -len(pair[0].carried_by(pair[1]))))
-        del found[N_CAUSES:]
+        # A confounding column carries no gene, and is shown only if there is room.
+        columns = [(own, other) for own in every.values() for other in own.causes if not len(other.genes)]
+        found = [*main_causes(every.values()), *columns][:N_CAUSES]
     else:
         found = [
             (own := with_cause(adata, key, name), own.cause_named(name)) for name in names("cause", cause)
@@ -83,7 +87,9 @@ def causes(
         cells.set_title(
             text.literal(text.wrapped(other.name + where, 40)), fontsize=canvas.NORMAL, fontweight="bold"
         )
-        _draw_markers(markers, comparison, other)
+        {"donor": _draw_donors, "depth": _draw_depths}.get(other.kind, _draw_markers)(
+            markers, comparison, other
+        )
         _draw_effects(effects, comparison, other)
     canvas.finish(show)
     return axes
@@ -139,23 +145,50 @@ def _draw_markers(ax: Axes, comparison: Comparison, cause: Cause) -> None:
     ax.set_xlim(0, 100)
 
 
+def _draw_donors(ax: Axes, comparison: Comparison, cause: Cause) -> None:
+    """Set the donor beside the largest of the others."""
+    cells = donor_cells(comparison)
+    assert cells is not None
+    names = comparison.donor_names[:-1]
+    is_other = np.array([f"donor {name}" != cause.name for name in names])
+    shares = 100 * cells / cells.sum(axis=0)
+    order = np.lexsort((-shares.max(axis=1), is_other))[:N_DONORS]
+    rows = np.arange(len(order))
+    for side, colour in enumerate(canvas.GROUP_COLOURS):
+        ax.barh(rows + 0.2 - 0.4 * side, shares[order, side], 0.4, color=colour)
+    _name_rows(ax, names[order])
+    ax.get_yticklabels()[0].set_fontweight("bold")
+    handles = [
+        canvas.swatch(text.wrapped(name, 14, 1), colour, marker="s")
+        for name, colour in zip(comparison.labels, canvas.GROUP_COLOURS, strict=True)
+    ]
+    canvas.legend(ax, handles, loc="lower center", ncols=2)
+    some = f" ({len(order)} of {len(names):,})" * (len(order) < len(names))
+    canvas.label(ax, f"Donors{some}", f"Share of the group's {comparison.noun}s (%)")
+
+
+def _draw_depths(ax: Axes, comparison: Comparison, _cause: Cause) -> None:
+    ax.barh([1, 0], comparison.findings[Depth].medians, 0.6, color=canvas.GROUP_COLOURS)
+    _name_rows(ax, reversed(comparison.labels))
+    canvas.label(ax, "Sequencing depth", "Median total count")
+    ax.locator_params(axis="x", nbins=5)
+
+
 def _draw_effects(ax: Axes, comparison: Comparison, cause: Cause) -> None:
     carried = comparison.carried_by(cause)
-    genes = carried.nlargest(N_GENES, "note")
-    before, after, measure = genes["log2fc"], genes["log2fc_without_donor"], "log₂ fold change"
+    genes = effects_without(comparison, cause, N_GENES)
     if genes.empty or cause.kind == "confounder":
         canvas.say(
             ax,
             f"It concerns {', '.join(genes['gene'])}."
             if len(genes)
-            else "No refit can tell which genes it explains.",
+            else "No refit can tell which genes it explains."
+            if cause.kind == "confounder"
+            else f"No {comparison.gene_noun} is put down to it alone.",
         )
         return
-    if cause.kind == "depth":
-        before, measure = genes["stat"], "Test statistic"
-        after = before * comparison.findings[Depth].left[genes["at"]]
-    elif cause.group >= 0:
-        after = comparison.findings[CellGroups].log2fc_without[genes["at"]]
+    before, after = genes["before"], genes["after"]
+    measure = "Test statistic" if cause.kind == "depth" else effect_name(comparison.stored.params["test"])
     rows = np.arange(len(genes))
     ax.axvline(0, color=canvas.GREY, linewidth=0.7)
     ax.hlines(rows, before, after, color=canvas.GREY, linewidth=1)
@@ -167,9 +200,10 @@ def _draw_effects(ax: Axes, comparison: Comparison, cause: Cause) -> None:
     )
     canvas.legend(ax, [canvas.swatch("as tested", canvas.DARK), without], loc="lower center", ncols=2)
     canvas.label(ax, f"Carries {counted(len(carried), comparison.gene_noun)}", measure)
+    ax.locator_params(axis="x", nbins=5)
 
 
 def _name_rows(ax: Axes, labels: Iterable[str]) -> None:
     shown = [text.literal(text.wrapped(name, 16, 1)) for name in labels]
     ax.set_yticks(range(len(shown)), shown)
-    ax.set_ylim(max(len(shown), 4) + 0.7, -0.7)
+    ax.set_ylim(max(len(shown), 4) * 1.15 - 0.2, -0.7)

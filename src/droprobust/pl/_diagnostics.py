@@ -7,6 +7,7 @@ from anndata import AnnData
 
 from droprobust import get
 from droprobust.pl import _canvas as canvas
+from droprobust.pl import _text as text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +52,10 @@ def diagnostics(adata: AnnData, *, key: str = "dr", show: bool | None = None) ->
     genes = get.de_df(adata, key=key)
     axes = canvas.panels(2, (4.2, 3.7), width_ratios=[2, 1])
     tested = genes[genes["status"] == "ok"].sort_values("mean")
-    (_draw_dispersions if tested["dispersion"].notna().any() else _draw_effects)(axes, tested)
+    if tested["dispersion"].notna().any():
+        _draw_dispersions(axes, tested)
+    else:
+        _draw_effects(axes, tested, text.measure(get.settings(adata, key=key)))
     _draw_statuses(axes[1], genes)
     canvas.finish(show)
     return axes
@@ -94,7 +98,7 @@ def _draw_dispersions(axes: list[Axes], genes: pd.DataFrame) -> None:
     canvas.legend_below(axes, handles)
 
 
-def _draw_effects(axes: list[Axes], genes: pd.DataFrame) -> None:
+def _draw_effects(axes: list[Axes], genes: pd.DataFrame, measure: str) -> None:
     handles = []
     for significant, name, colour in (
         (False, "not significant", canvas.GREY),
@@ -104,7 +108,7 @@ def _draw_effects(axes: list[Axes], genes: pd.DataFrame) -> None:
         axes[0].scatter(own["mean"], own["log2fc"], color=colour, alpha=0.5, **canvas.dots(4 * len(genes)))
         handles.append(canvas.swatch(name, colour))
     axes[0].set_xscale("log" if (genes["mean"] > 0).all() else "linear")
-    canvas.label(axes[0], "Effect", "Average value", "log₂ fold change")
+    canvas.label(axes[0], "Effect", "Average value", measure)
     canvas.legend_below(axes, handles)
 
 

@@ -10,7 +10,7 @@ from droprobust import get
 from droprobust._input import parameters
 from droprobust.pl import _canvas as canvas
 from droprobust.pl import _text as text
-from droprobust.pl._audits import audited_key
+from droprobust.pl._audits import audited_key, diagnosed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +30,7 @@ def donor_influence(
     On the left are the genes whose significance each donor's removal erases or bestows, beside its number of
     cells. On the right, for the most significant genes that one donor erases, is the share of the statistic
     left without each donor. The numbers come from refits, or after ``verify=False`` from the linear
-    prediction.
+    prediction. Of a cluster's markers, only those that are higher in it are counted.
 
     Parameters
     ----------
@@ -65,6 +65,9 @@ def donor_influence(
     table, settings = get.donor_df(adata, drop_by, key=key), get.settings(adata, drop_by=drop_by, key=key)
     if not settings["robustness"]["verify"]:
         table = _predicted(table, settings["stat_cutoff"])
+    noun = "significant genes"
+    if (comparison := diagnosed(adata, settings)) and comparison.are_markers and len(comparison.told):
+        table, noun = table[table["stat"] > 0], "up-regulated markers"
     tallies = table.groupby("level").agg(
         erased=("erased", "sum"),
         bestowed=("bestowed", "sum"),
@@ -82,7 +85,7 @@ def donor_influence(
     )
     canvas.headline(
         axes[0],
-        f"Dropping one {drop_by} erases {n_erased:,} of {n_significant:,} significant genes "
+        f"Dropping one {drop_by} erases {n_erased:,} of {n_significant:,} {noun} "
         f"({text.basis(settings['robustness'])})",
     )
     canvas.finish(show)

@@ -57,7 +57,10 @@ def donors(
     stored = Stored.read(adata, key)
     if donor is None and stored.is_diagnosed and (known := StoredDiagnosis(stored).findings.get(Donors)):
         donor = known.column
-    chosen = stored.among_tested(genes["gene"] if isinstance(genes, pd.DataFrame) else genes)
+    if isinstance(genes, pd.DataFrame):
+        # Names may repeat.
+        genes = genes["gene_position" if "gene_position" in genes else "gene"]
+    chosen = stored.among_tested(genes)
     if (labels := donor_labels(stored.obs, donor)) is None:
         raise InputError("No column of donors is known. Name it with `donor=`.")
     if len(chosen) > MAX_GENES:
@@ -68,12 +71,14 @@ def donors(
     means = donor_means(test, chosen, labels.of_cell)
     cells = np.bincount(2 * labels.of_cell + test.in_group, minlength=means[0].size).reshape(-1, 2)
 
+    # The means count a design's other levels with the reference.
+    has_others = not np.isin(stored.cell_labels, [settings["reference"], settings["group"]]).all()
+    sides = settings["reference"] + " and others" * has_others, settings["group"]
+
     axes = canvas.panels(len(chosen), (2.3, 2.7), 4)
     for ax, own, name in zip(axes, means, stored.de.index[stored.tested[chosen]], strict=True):
         _draw(ax, own, cells, labels.names)
-        ax.set_xticks(
-            [0, 1], [text.literal(text.wrapped(settings[side], 12)) for side in ("reference", "group")]
-        )
+        ax.set_xticks([0, 1], [text.literal(text.wrapped(side, 12)) for side in sides])
         canvas.label(ax, name)
     for ax in axes[::4]:
         ax.set_ylabel(
@@ -95,12 +100,13 @@ def _draw(ax: Axes, means: np.ndarray, cells: np.ndarray, names: np.ndarray) -> 
         )
     furthest, side = divmod(int(np.nanargmax(np.abs(means - np.nanmedian(means, axis=0)))), 2)
     ax.annotate(
-        text.literal(text.wrapped(names[furthest], 16, 1)),
+        text.literal(text.wrapped(names[furthest], 10, 2)),
         (x[furthest, side], means[furthest, side]),
-        (0, 5),
+        (6 if side else -6, 0),
         textcoords="offset points",
-        ha="center",
+        ha="left" if side else "right",
+        va="center",
         fontsize=canvas.SMALL - 1,
     )
     top = np.nanmax(means) or 1
-    ax.set(xlim=(-0.5, 1.5), ylim=(min(np.nanmin(means), 0) - 0.04 * top, 1.15 * top))
+    ax.set(xlim=(-0.7, 1.7), ylim=(min(np.nanmin(means), 0) - 0.04 * top, 1.08 * top))

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-INFLUENCES = {"stat": ("influence_stat", "test statistic"), "log2fc": ("influence_lfc", "log₂ fold change")}
+INFLUENCES = {"stat": "influence_stat", "log2fc": "influence_lfc"}
 
 
 def embedding(
@@ -70,7 +70,7 @@ def embedding(
     >>> dr.pl.embedding(adata, cells=adata.obs["planted"], basis="pair", show=False).get_title()
     '3 cells'
     """
-    column, noun = INFLUENCES[parameters.choice("value", value, INFLUENCES)]
+    column = INFLUENCES[parameters.choice("value", value, INFLUENCES)]
     settings, coordinates = get.settings(adata, key=key), coordinates_of(adata, basis)
     ringed = None if cells is None else positions(adata.obs_names, cells, "obs")
     handles, scale = [], ""
@@ -79,6 +79,7 @@ def embedding(
         values = _spread(adata, fitted, fitted[column])
         limit = np.nanmax(np.abs(values)) or 1.0
         name = gene if isinstance(gene, str) else get.de_df(adata, key=key).index[gene]
+        noun = "test statistic" if value == "stat" else text.measure(settings)
         title = f"Influence on the {noun} of {name}"
         scale = f"Fall in the {noun} without the cell"
         style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "edgecolor": canvas.GREY, "linewidths": 0.2}

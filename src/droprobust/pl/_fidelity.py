@@ -66,11 +66,12 @@ def fidelity(
     """
     if not isinstance(outcome, str):
         raise InputError(f"`outcome` must be the name of one outcome or of a pair, not {outcome!r}.")
+    value = text.value_name(outcome, get.settings(adata, key=key))
     if gene is None:
         table = get.fidelity_df(adata, outcome, n_dropped=n_dropped, drop_by=drop_by, key=key)
         panel = canvas.panel(ax, (5, 4.6))
         _draw_changes(panel, table, drop_by)
-        change = f"move of the {text.value_name(outcome)} toward a flip"
+        change = f"move of the {value} toward a flip"
         canvas.label(panel, text.outcome_title(outcome), f"Predicted {change}", f"Refitted {change}")
     elif n_dropped is not None:
         raise InputError("Pass `gene` or `n_dropped`, not both: a gene's path follows the set that flips it.")
@@ -82,7 +83,7 @@ def fidelity(
         _draw_path(panel, path)
         x = f"Weight of the {text.counted(path['n_dropped'].iloc[0], drop_by)}"
         title = text.path_title(path.iloc[-1], audit, drop_by)
-        canvas.label(panel, title, x, text.value_name(outcome).capitalize())
+        canvas.label(panel, title, x, value.capitalize())
     canvas.finish(show, ax)
     return panel
 

@@ -3,10 +3,12 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
-from droprobust import get
-from droprobust._diagnosis.catalogue import FLAGS, NOT_AUDITED, OF_AUDITED_GENES, VERDICTS
+from droprobust._diagnosis.catalogue import FLAGS, VERDICTS
+from droprobust._wording.conclusions import comparisons_of
+from droprobust._wording.summary import of_units
 from droprobust.pl import _canvas as canvas
 from droprobust.pl import _text as text
 
@@ -16,6 +18,8 @@ if TYPE_CHECKING:
 
 def overview(adata: AnnData, *, key: str = "dr", show: bool | None = None) -> Axes:
     """Draw a bar for each comparison: the share of its significant genes under each verdict.
+
+    Of cluster markers, it counts the up-regulated. Two groups that were tested both ways round have one bar.
 
     Parameters
     ----------
@@ -38,28 +42,28 @@ def overview(adata: AnnData, *, key: str = "dr", show: bool | None = None) -> Ax
     >>> dr.pl.overview(adata, show=False).get_yticklabels()[0].get_text()
     'treated vs control'
     """
-    table = get.comparisons_df(adata, key=key)
-    table[NOT_AUDITED] = table["n_significant"] - table[[verdict.name for verdict in OF_AUDITED_GENES]].sum(
-        axis=1
+    comparisons = comparisons_of(adata, key)
+    every = list(comparisons.values())
+    noun = "up-regulated marker" if all(own.are_markers for own in every) else "significant gene"
+    table = pd.DataFrame(
+        {verdict.name: [len(own.with_verdict(verdict.name)) for own in every] for verdict in VERDICTS}
     )
+    totals = table.sum(axis=1)
     ax, rows = canvas.panel(None, (7.5, 1.35 + 0.3 * len(table))), np.arange(len(table))
     left, handles = np.zeros(len(table)), []
     for verdict in VERDICTS:
-        if table[verdict.name].any():
-            share = 100 * (table[verdict.name] / table["n_significant"].clip(lower=1)).to_numpy()
+        if n := table[verdict.name].sum():
+            share = 100 * (table[verdict.name] / totals.clip(lower=1)).to_numpy()
             ax.barh(rows, share, 0.72, left, color=verdict.colour, label=verdict.name)
             left += share
-            handles.append(
-                canvas.swatch(f"{verdict.label} ({table[verdict.name].sum():,})", verdict.colour, marker="s")
-            )
-    for row, n_flagged, n_genes in zip(
-        rows.tolist(), table[FLAGS].sum(axis=1), table["n_significant"], strict=True
-    ):
-        words = f"{n_flagged:,} of {n_genes:,} flagged" if n_genes else "no significant gene"
+            label = f"{of_units(verdict.label, every[0].noun)} ({n:,})"
+            handles.append(canvas.swatch(label, verdict.colour, marker="s"))
+    for row, n_flagged, n_genes in zip(rows.tolist(), table[FLAGS].sum(axis=1), totals, strict=True):
+        words = f"{n_flagged:,} of {n_genes:,} flagged" if n_genes else f"no {noun}"
         ax.text(101.5 if n_genes else 1.5, row, words, va="center", fontsize=canvas.SMALL)
-    ax.set_yticks(rows, [text.literal(text.wrapped(title, 36)) for title in table["title"]])
+    ax.set_yticks(rows, [text.literal(text.wrapped(title, 36)) for title in comparisons])
     ax.set(xlim=(0, 100), ylim=(len(table) - 0.4, -0.6))
-    canvas.label(ax, "", "Share of the significant genes (%)")
+    canvas.label(ax, "", f"Share of the {noun}s (%)")
     canvas.legend_below([ax], handles)
     canvas.finish(show)
     return ax

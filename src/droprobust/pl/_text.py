@@ -4,6 +4,8 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
+from droprobust._wording import summary
+
 NO_FLIP = "no flip found"
 
 
@@ -26,14 +28,18 @@ def outcome_title(outcome: str) -> str:
     return outcome.replace("_", " ").capitalize()
 
 
-def value_name(outcome: str) -> str:
-    return "test statistic" if outcome.endswith("significance") else "log₂ fold change"
+def measure(settings: Mapping[str, Any]) -> str:
+    return summary.effect_name(settings["test"])
+
+
+def value_name(outcome: str, settings: Mapping[str, Any]) -> str:
+    return "test statistic" if outcome.endswith("significance") else measure(settings)
 
 
 def effect_name(settings: Mapping[str, Any]) -> str:
     if settings["contrast"] == "given":
-        return "log₂ fold change of the contrast"
-    return f"log₂ fold change, {settings['group']} vs {settings['reference']}"
+        return f"{measure(settings)} of the contrast"
+    return f"{measure(settings)}, {settings['group']} vs {settings['reference']}"
 
 
 def basis(audit: Mapping[str, Any]) -> str:

@@ -6,17 +6,18 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from droprobust import get
 from droprobust._diagnosis.catalogue import FLAGS, VERDICTS
 from droprobust._diagnosis.checks.few_cells import FEW
 from droprobust._input import parameters
+from droprobust._wording.conclusions import comparisons_of
+from droprobust._wording.summary import of_units
 from droprobust.pl import _canvas as canvas
 from droprobust.pl._labels import label_points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-PANELS = {"erase": "Cells that erase significance", "halve": "Cells that halve the effect"}
+PANELS = {"erase": "erase significance", "halve": "halve the effect"}
 
 
 def verdicts(adata: AnnData, *, labels: int = 8, key: str = "dr", show: bool | None = None) -> list[Axes]:
@@ -24,7 +25,7 @@ def verdicts(adata: AnnData, *, labels: int = 8, key: str = "dr", show: bool | N
 
     Genes on the solid line are as fragile as expected. Those under the dashed line need at most a third as
     many cells. The top row holds the genes with no flip found, and the last column those expected to need
-    more than the budget.
+    more than the budget. Of cluster markers, the up-regulated are drawn and the highest ranked named.
 
     Parameters
     ----------
@@ -51,31 +52,34 @@ def verdicts(adata: AnnData, *, labels: int = 8, key: str = "dr", show: bool | N
     'Cells that halve the effect'
     """
     parameters.whole_number("labels", labels)
-    table = get.verdict_df(adata, key=key)
+    comparisons = list(comparisons_of(adata, key).values())
+    table = pd.concat([own.told for own in comparisons], ignore_index=True)
+    noun, are_markers = comparisons[0].noun, all(own.are_markers for own in comparisons)
     axes = canvas.panels(2, (4.6, 4.0))
     for ax, (name, title) in zip(axes, PANELS.items(), strict=True):
         own = table.assign(needed=table[f"n_{name}"], expected=table[f"expected_{name}"]).dropna(
             subset=["needed", "expected"]
         )
-        canvas.label(ax, title, "Expected of clean data", "Needed")
+        canvas.label(ax, f"{noun.capitalize()}s that {title}", "Expected of clean data", "Needed")
         if own.empty:
-            canvas.say(
-                ax, "No gene is significant." if table.empty else "Too few genes to set an expectation."
-            )
+            none = "There is no up-regulated marker." if are_markers else "No gene is significant."
+            canvas.say(ax, none if table.empty else "Too few genes to set an expectation.")
         else:
-            _draw(ax, own, labels)
+            _draw(ax, own, labels, by_rank=are_markers)
     counts = table["verdict"].value_counts()
     handles = [
-        canvas.swatch(f"{verdict.label} ({counts[verdict.name]:,})", verdict.colour)
+        canvas.swatch(f"{of_units(verdict.label, noun)} ({counts[verdict.name]:,})", verdict.colour)
         for verdict in VERDICTS
         if verdict.name in counts
     ]
+    if are_markers:
+        canvas.headline(axes[0], "Up-regulated markers")
     canvas.legend_below(axes, handles)
     canvas.finish(show)
     return axes
 
 
-def _draw(ax: Axes, genes: pd.DataFrame, n_labels: int) -> None:
+def _draw(ax: Axes, genes: pd.DataFrame, n_labels: int, *, by_rank: bool) -> None:
     found = np.isfinite(genes["needed"])
     high = max(genes["expected"].max(), genes["needed"][found].max() if found.any() else 1, 3)
     top = high**1.12
@@ -104,5 +108,6 @@ def _draw(ax: Axes, genes: pd.DataFrame, n_labels: int) -> None:
     here = flagged[(flagged["verdict"] == "few_cells") & (flagged["ratio"] <= FEW)].sort_values(
         "ratio", kind="stable"
     )
-    named = pd.concat([here, flagged.drop(here.index)]).head(n_labels)
+    named = pd.concat([here, flagged.drop(here.index)])
+    named = named.nlargest(n_labels, "stat") if by_rank else named.head(n_labels)
     label_points(ax, named["gene"].tolist(), named[["expected", "y"]].to_numpy(), np.zeros(len(named), bool))

@@ -8,12 +8,11 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust import get
-from droprobust._diagnosis.catalogue import FLAGS
 from droprobust._input import parameters
 from droprobust._messages import InputError, unknown
 from droprobust.pl import _canvas as canvas
 from droprobust.pl import _text as text
-from droprobust.pl._audits import audited_key
+from droprobust.pl._audits import audited_key, diagnosed
 from droprobust.pl._labels import label_points
 
 if TYPE_CHECKING:
@@ -46,8 +45,8 @@ def volcano(
     outcome
         One outcome or a pair's name. ``None`` or ``"all"`` draws a panel for each that was audited.
     labels
-        The genes to name, or how many. After :func:`droprobust.tl.diagnose` those are the flagged genes, and
-        otherwise those that the fewest cells flip.
+        The genes to name, or how many. After :func:`droprobust.tl.diagnose` those are the flagged genes (of a
+        cluster, its up-regulated markers), and otherwise those that the fewest cells flip.
     order
         ``"fragile_on_top"`` or ``"fragile_below"``: which genes show where points overlap.
     drop_by
@@ -83,9 +82,13 @@ def volcano(
     wanted = list(asked) if isinstance(asked, Iterable) else parameters.whole_number("labels", asked)
     settings = get.settings(adata, drop_by=drop_by, key=key)
     flagged = None
-    if "diagnosis" in settings:
-        verdicts = get.verdict_df(adata, key=settings["key"])
-        flagged = verdicts["gene_position"][verdicts["verdict"].isin(FLAGS)]
+    if comparison := diagnosed(adata, settings):
+        told = (
+            comparison.told.sort_values("stat", ascending=False)
+            if comparison.are_markers
+            else comparison.told
+        )
+        flagged = told["gene_position"][told["flagged"]]
     named = [_to_label(table, wanted, flagged) for table in tables]
     axes = (
         canvas.panels(len(tables), (3.8, 3.5) if len(tables) > 1 else (5.6, 4.5), 3)

@@ -35,7 +35,7 @@ function drawCause(canvas) {
   const { genes, before, after, measure, without } = JSON.parse(canvas.dataset.chart);
   const points = (values, when) => values.map((x, y) => ({ x, y, tip: `${genes[y]} ${when}: ${x}` }));
   const [tested, left] = [points(before, "as tested"), points(after, without).filter((point) => point.x !== null)];
-  Object.assign(canvas, { width: 320, height: 175 });
+  Object.assign(canvas, { width: 320, height: 85 + 18 * genes.length });
   const grid = { color: ({ tick }) => (tick.value === 0 ? INK : "#edf0f2") };
   const scales = {
     x: { beginAtZero: true, grid, title: { display: true, text: measure, padding: 0 }, ticks: { maxTicksLimit: 6, maxRotation: 0 } },

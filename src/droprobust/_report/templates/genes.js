@@ -32,11 +32,11 @@ function columnsFor(scope) {
     { name: "gene", heading: "Gene", show: geneButton },
     scope.length > 1 && { name: "comparison", heading: "Comparison", value: (gene) => gene.comparison.title },
     { name: "verdict", heading: "Verdict", show: statusOf, size: (gene) => VERDICTS.get(gene.verdict).place + 100 * gene.confirmed, style: "status" },
-    number("log2fc", "log₂ fold change", (value) => value.toFixed(2)),
+    number("log2fc", scope[0].effect, (value) => value.toFixed(2)),
     number("padj", "Adjusted p", pValue),
     scope.some((own) => own.canConfirm) && number("padj_donors", "Adjusted p across donors", pValue),
     number("n_erase", `${capital(scope[0].noun)}s that erase it`, (n) => (Number.isFinite(n) ? whole(n) : NO_FLIP)),
-    number("expected_erase", "Expected of clean data", (_, gene) => expected(gene)),
+    number("expected_erase", scope.every((own) => own.hasTwin) ? "Clean data would need" : "A like gene would need", (_, gene) => expected(gene)),
     { name: "reason", heading: "Reason" },
   ].filter(Boolean);
 }
@@ -62,8 +62,10 @@ function matching() {
 }
 
 function sorted(genes) {
-  const { sortedBy: column, sign, scope } = table;
-  if (!column) return scope.every((own) => own.areMarkers) ? genes.sort((a, b) => a.row - b.row) : genes;
+  const { sortedBy: column, sign } = table;
+  // Comparisons take turns, so that the first rows are not all of one.
+  const place = (gene) => (gene.comparison.areMarkers ? 0 : VERDICTS.get(gene.verdict).place);
+  if (!column) return genes.sort((a, b) => place(a) - place(b) || a.row - b.row);
   const size = column.size ?? (column.isNumber && ((gene) => Math.min(gene[column.name], Number.MAX_VALUE)));
   // Empty fields go last either way.
   if (size) return genes.sort((a, b) => Number.isNaN(size(a)) - Number.isNaN(size(b)) || sign * (size(a) - size(b)));
@@ -80,6 +82,7 @@ function drawTable() {
     row.addEventListener("click", () => showGene(gene));
     for (const column of table.columns) {
       const cell = Object.assign(row.insertCell(), { className: column.isNumber ? "number" : (column.style ?? "") });
+      cell.dataset.column = column.name;
       cell.append(...(column.show?.(gene) ?? [valueOf(column, gene)]));
     }
   }
@@ -144,9 +147,9 @@ function showGene(gene) {
   const dialog = document.querySelector("dialog");
   const part = (selector) => dialog.querySelector(selector);
   const [means, cells, carrier] = [meansOf(gene), comparison.cells[row], comparison.carriers[comparison.carrier[row]]];
-  const percent = (share) => `${rounded(100 * share)}%`;
+  const percent = (share) => `${share > 0 && share < 0.001 ? "under 0.1" : share > 0.999 && share < 1 ? "over 99.9" : Number((100 * share).toFixed(1))}%`;
   const facts = [
-    `log₂ fold change ${gene.log2fc.toFixed(2)}`,
+    `${comparison.effect} ${gene.log2fc.toFixed(2)}`,
     `adjusted p ${pValue(gene.padj)}`,
     gene.padj_donors >= 0 && `adjusted p across donors ${pValue(gene.padj_donors)}`,
     gene.pct_group >= 0 && `expressed in ${percent(gene.pct_group)} of ${sides[1]} and ${percent(gene.pct_reference)} of ${sides[0]}`,
@@ -155,12 +158,12 @@ function showGene(gene) {
   const [swatch, label] = statusOf(gene);
   part(".status").replaceChildren(swatch, element("b", capital(label)), ...facts.filter(Boolean).map((fact) => ` · ${fact}`));
   part(".reason").textContent = gene.reason;
-  part(".cause").textContent = [gene.cause && `The cause “${gene.cause}”: ${comparison.causes[gene.cause]}.`, carrier && (means || cells) && describeCarrier(carrier, noun)].filter(Boolean).join(" ");
+  part(".cause").textContent = [gene.cause && `Its cause is ${gene.cause.startsWith("donor ") ? "" : `“${gene.cause}”: `}${comparison.causes[gene.cause]}.`, carrier && (means || cells) && describeCarrier(carrier, noun)].filter(Boolean).join(" ");
   const nDrawn = Object.keys(comparison.cells).length;
   const why = whyNoCells ? `Single ${noun}s cannot be drawn. ${whyNoCells}.` : `To keep this file small, single ${noun}s are drawn for ${whole(nDrawn)} genes of this comparison, the top ones of each verdict.`;
   part(".missing").textContent = cells ? "" : gene.verdict === "not_audited" ? "It was not audited, so it is not drawn." : why;
   [part(".means").hidden, part(".cells").hidden] = [!means, !cells];
-  part(".means figcaption").textContent = `A dot is a donor, and grows with its ${noun}s.`;
+  part(".means figcaption").textContent = `A dot is a donor’s mean, and grows with the donor’s ${noun}s.`;
   part(".cells figcaption").textContent = `A column is a ${samples[0].donor ? "donor" : "group"}. ${capital(noun)}s of like value share a dot, which grows with their number.`;
   dialog.showModal();
   if (means) drawMeans(part(".means canvas"), comparison, means, carrier, cells?.meansWithout);

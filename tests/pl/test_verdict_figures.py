@@ -1,0 +1,44 @@
+import numpy as np
+import pandas as pd
+import pytest
+import report_cases
+
+import droprobust as dr
+
+
+def widths(ax):
+    return pd.DataFrame({bars.get_label(): [bar.get_width() for bar in bars] for bars in ax.containers})
+
+
+@pytest.mark.parametrize(("case", "least"), [(report_cases.cell_types, -np.inf), (report_cases.clusters, 0)])
+def test_the_verdicts_of_all_genes_are_drawn_or_of_the_up_regulated_markers(case, least):
+    table = dr.get.verdict_df(case())
+    table = table[table["log2fc"] > least]
+    shares = pd.crosstab(table["comparison"], table["verdict"], normalize="index") * 100
+    np.testing.assert_allclose(widths(dr.pl.overview(case(), show=False))[shares.columns], shares)
+    points = dr.pl.verdicts(case(), show=False)[0].collections
+    assert sum(len(own.get_offsets()) for own in points) == len(table)
+
+
+def test_the_markers_that_are_named_are_the_highest_ranked_of_the_flagged():
+    adata = report_cases.clusters()
+    genes = dr.get.verdict_df(adata).query("flagged and log2fc > 0")
+    name = genes["comparison"].mode()[0]
+    key, genes = dr.get.comparisons_df(adata)["key"][name], genes[genes["comparison"] == name]
+    ranked = dr.get.de_df(adata, key=key)["stat"][genes["gene"]].sort_values(ascending=False).index
+    volcano = dr.pl.volcano(adata, labels=2, key=key, show=False)
+    assert {own.get_text() for own in volcano.texts} == set(ranked[:2])
+    found = ranked[np.isfinite(genes.set_index("gene")["n_erase"][ranked])]
+    erasing = dr.pl.verdicts(adata, labels=2, key=key, show=False)[0]
+    assert {own.get_text() for own in erasing.texts} == set(found[:2])
+    n_up = len(dr.get.verdict_df(adata, key=key).query("log2fc > 0"))
+    title = dr.pl.donor_influence(adata, key=key, show=False)[0].figure.get_suptitle()
+    assert f"of {n_up} up-regulated markers" in title
+
+
+@pytest.mark.slow
+def test_two_groups_tested_both_ways_round_are_drawn_once():
+    adata = report_cases.mirrored()
+    assert len(widths(dr.pl.overview(adata, show=False))) == 1
+    points = dr.pl.verdicts(adata, show=False)[0].collections
+    assert 2 * sum(len(own.get_offsets()) for own in points) == len(dr.get.verdict_df(adata))

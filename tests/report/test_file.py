@@ -1,0 +1,68 @@
+"""The report as a file, and the summary in a notebook."""
+
+import copy
+import html
+import pickle
+
+import anndata as ad
+import pytest
+import report_cases
+import scenarios
+from scenarios import audited
+
+import droprobust as dr
+
+
+def written(adata, folder):
+    dr.report(adata, folder / "report.html")
+    return html.unescape((folder / "report.html").read_text(encoding="utf-8"))
+
+
+def test_it_keeps_the_licence_of_the_charts_and_explains_each_flag(tmp_path):
+    page = written(audited(scenarios.foreign_cells, "wilcoxon"), tmp_path)
+    assert "Chart.js Contributors" in page
+    assert "Permission is hereby granted" in page
+    assert page.count("(a flag)") == 5
+
+
+@pytest.mark.slow
+def test_a_single_analysis_reports_its_warnings_and_the_lack_of_genes(tmp_path):
+    adata = dr.datasets.simulate(60, 100)
+    with pytest.warns(UserWarning, match="One group has only"):
+        dr.tl.de_fit(adata, "condition", fdr=1e-200)
+    dr.tl.diagnose(adata)
+    page = written(adata, tmp_path)
+    assert "One group has only" in page
+    assert "No gene is significant" in page
+
+
+def test_bad_arguments_and_missing_steps_write_nothing(tmp_path):
+    adata = audited(scenarios.foreign_cells, "wilcoxon")
+    with pytest.raises(ValueError, match=r"ends in \.html"):
+        dr.report(adata, tmp_path / "data.h5ad")
+    with pytest.raises(FileNotFoundError, match="no folder"):
+        dr.report(adata, tmp_path / "absent" / "report.html")
+    with pytest.raises(TypeError, match="`title` must be text"):
+        dr.report(adata, tmp_path / "report.html", title=3)
+    with pytest.raises(ValueError, match=r"dr\.tl\.diagnose"):
+        dr.report(dr.tl.de_fit(adata, "condition", test="wilcoxon", copy=True), tmp_path / "report.html")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_notebook_shows_the_reports_summary_as_text(tmp_path):
+    adata = report_cases.cell_types()
+    shown = dr.get.conclusions(adata)._repr_html_()
+    verdict = written(adata, tmp_path).partition('class="verdict">')[2].partition("<")[0]
+    assert verdict.startswith(f"Of {len(dr.get.verdict_df(adata))} significant results")
+    assert verdict in shown
+    assert html.escape(report_cases.TYPE) in shown
+    assert not any(name in shown for name in (report_cases.TYPE, "<u>"))
+
+
+def test_the_conclusions_are_kept_and_saved_as_any_string_is(tmp_path):
+    text = dr.get.conclusions(report_cases.cell_types())
+    assert pickle.loads(pickle.dumps(text)) == copy.deepcopy(text) == text
+    adata = ad.AnnData()
+    adata.uns["said"] = text
+    adata.write_h5ad(tmp_path / "said.h5ad")
+    assert ad.read_h5ad(tmp_path / "said.h5ad").uns["said"] == text

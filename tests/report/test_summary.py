@@ -1,0 +1,176 @@
+"""The first screen, in a browser: its numbers and sentences are those of the tables."""
+
+import re
+
+import anndata as ad
+import numpy as np
+import pytest
+import report_cases
+import scenarios
+from pinning import stored_example
+from scenarios import audited
+from shared_data import load_case
+
+import droprobust as dr
+
+
+def numbers(page):
+    found = page.locator(".view:visible .numbers b").all_text_contents()
+    return [int(text.replace(",", "")) for text in found]
+
+
+def rows(page, table):
+    found = page.locator(f".view:visible {table} tbody tr")
+    return found.evaluate_all("rows => rows.map(row => [...row.cells].map(cell => cell.textContent))")
+
+
+def expected_numbers(adata, key="dr", *, only_up=False):
+    genes, shortlist = dr.get.verdict_df(adata, key=key), dr.get.shortlist(adata, key=key)
+    if only_up:
+        genes, shortlist = genes.query("log2fc > 0"), shortlist.query("log2fc > 0")
+    return [len(genes), shortlist["confirmed"].sum(), genes["flagged"].sum()]
+
+
+@pytest.mark.parametrize("size", [(1366, 768), (390, 844)])
+def test_the_first_screen_says_what_was_compared_what_holds_and_the_problem(opened, size):
+    adata = audited(scenarios.foreign_cells, "wilcoxon")
+    page = opened(adata)
+    page.set_viewport_size({"width": size[0], "height": size[1]})
+    n, n_confirmed, n_flagged = expected_numbers(adata)
+    sizes = adata.obs["condition"].value_counts()
+    assert page.inner_text("h1") == "treated against control"
+    assert page.inner_text(".compared") == (
+        f"treated ({sizes['treated']} cells from 8 donors) against control ({sizes['control']} cells from 8 "
+        "donors), by the Wilcoxon rank-sum test, at a false discovery rate of 0.05."
+    )
+    assert page.inner_text(".verdict").startswith(
+        f"Of {n} significant genes, {n_confirmed} are confirmed across donors and {n_flagged} are flagged"
+    )
+    assert numbers(page) == [n, n_confirmed, n_flagged]
+    assert sum(map(int, page.locator(".legend b").all_text_contents())) == n
+    assert dr.get.causes_df(adata)["description"].iloc[0] in page.inner_text(".problem")
+    box = page.locator(".problem").bounding_box()
+    assert box["y"] + box["height"] < size[1]
+    assert "dr." not in page.inner_text("main")
+
+
+def test_causes_shortlist_and_donors_are_those_of_the_tables(opened):
+    adata = audited(scenarios.foreign_cells, "wilcoxon")
+    page, cause = opened(adata), dr.get.causes_df(adata).iloc[0]
+    assert page.inner_text("article h3") == cause.name
+    chart = page.evaluate("Chart.getChart(document.querySelector('article canvas')).data.datasets[1].data")
+    genes = [point["tip"].split()[0] for point in chart]
+    after = dr.tl.refit(adata, dr.get.cause_cells(adata, cause.name))["log2fc"][genes]
+    np.testing.assert_allclose([point["x"] for point in chart], after, atol=1e-3)
+    assert [row[0] for row in rows(page, ".shortlist")] == dr.get.shortlist(adata)["gene"][:10].tolist()
+    sides = (adata.obs["donor"][adata.obs["condition"] == name] for name in ("treated", "control"))
+    cells = [pair for side in sides for pair in side.value_counts().items()]
+    assert sorted((row[0], int(row[2])) for row in rows(page, ".donors")) == sorted(cells)
+
+
+def test_the_all_clear_is_the_conclusions_own(opened):
+    adata = audited(scenarios.clean_paired, "wilcoxon")
+    page = opened(adata, title="<b>Mine</b>")
+    assert page.inner_text("h1") == page.title() == "<b>Mine</b>"
+    assert page.inner_text(".verdict") == dr.get.conclusions(adata).splitlines()[0]
+    assert page.inner_text(".verdict").startswith("Nothing stands out")
+    assert not page.locator(".box").count()
+
+
+@pytest.mark.parametrize(
+    "scenario", [scenarios.tiny_group, scenarios.one_sample_each, scenarios.batch_as_condition]
+)
+def test_a_limit_of_the_design_is_the_main_problem(opened, scenario):
+    page = opened(audited(scenario, "wilcoxon"))
+    assert re.search(scenarios.EXPECTED[scenario], page.inner_text(".problem"))
+    assert "Nothing stands out" not in page.inner_text("main")
+
+
+def test_changed_data_is_the_main_problem_and_marks_each_comparison(opened):
+    page = opened(report_cases.cell_types()[:500].copy())
+    assert "changed since this audit" in page.inner_text(".problem")
+    assert page.locator(".overview .mark").all_text_contents() == ["changed data"] * 2
+
+
+def test_several_comparisons_have_an_overview_and_a_view_each(opened):
+    adata = report_cases.cell_types()
+    page, keys = opened(adata), dr.get.comparisons_df(adata)["key"]
+    assert numbers(page) == expected_numbers(adata)
+    assert [[row[0], *map(int, row[2:5])] for row in rows(page, ".overview")] == [
+        [name, *expected_numbers(adata, key)] for name, key in keys.items()
+    ]
+    assert "rare could not be audited" in page.inner_text("#summary .limits")
+    assert "In rare: Skipped" in page.inner_text(".warnings")
+    page.locator("#methods").scroll_into_view_if_needed()
+    assert 0 <= page.locator("nav a[href='#comparison-2']").bounding_box()["y"] < 768
+    page.click("nav a[href='#comparison-2']")
+    page.wait_for_selector("#comparison-2:visible")
+    assert numbers(page) == expected_numbers(adata, keys["T"])
+
+
+def test_of_clusters_the_up_regulated_markers_are_counted_and_the_top_ones_named(opened):
+    adata = report_cases.clusters()
+    page, keys = opened(adata), dr.get.comparisons_df(adata)["key"]
+    assert numbers(page) == expected_numbers(adata, only_up=True) != expected_numbers(adata)
+    assert "of cluster 2 are from one donor, d2" in page.inner_text(".problem")
+    assert "mostly one donor" in rows(page, ".overview")[2][0]
+    page.click("nav a[href='#comparison-1']")
+    page.wait_for_selector("#comparison-1:visible")
+    top = dr.get.de_df(adata, key=keys["0"]).nlargest(10, "stat").index.tolist()
+    assert [row[0] for row in rows(page, ".shortlist")] == top
+    assert page.locator("#genes tbody .gene").all_text_contents()[:10] == top
+
+
+@pytest.mark.slow
+def test_two_groups_tested_both_ways_round_count_once(opened):
+    adata = report_cases.mirrored()
+    page, keys = opened(adata), dr.get.comparisons_df(adata)["key"]
+    assert len(keys) == 2
+    assert numbers(page) == expected_numbers(adata, keys["treated"])
+    assert "counted once" in page.inner_text("#methods")
+
+
+@pytest.mark.slow
+def test_samples_are_not_called_cells(opened):
+    cells = scenarios.one_donor(0).drawn()
+    sums = cells.to_df().groupby([cells.obs["condition"], cells.obs["donor"]]).sum()
+    adata = ad.AnnData(sums.to_numpy(), sums.index.to_frame(index=False).set_axis(list("abcdefgh")))
+    dr.tl.audit(adata, "condition", bulk=True, test="ql_f")
+    page = opened(adata)
+    page.locator("#genes tbody .gene").first.click()
+    page.evaluate("document.querySelectorAll('details:not(#reproduce)').forEach(own => own.open = true)")
+    assert "4 samples" in page.inner_text(".compared")
+    assert re.findall(r".{0,30}\bcells?\b", page.inner_text("body"), re.IGNORECASE) == []
+
+
+@pytest.mark.slow
+def test_a_test_of_detection_gives_odds_ratios(opened):
+    page = opened(dr.tl.audit(scenarios.foreign_cells(0).drawn(), "condition", test="detection", copy=True))
+    assert "log₂ odds ratio" in page.inner_text("main")
+    assert "fold change" not in page.inner_text("main")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", ["cells", "types", "scanpy", "pydeseq2"])
+def test_a_released_diagnosis_is_shown(opened, key):
+    adata = stored_example("release_313eaae")
+    page = opened(adata, key=key)
+    assert "an earlier release" in page.inner_text("#summary")
+    page.locator("#genes tbody .gene").first.click()
+    assert page.inner_text("dialog .reason") in set(dr.get.verdict_df(adata, key=key)["reason"])
+
+
+@pytest.mark.slow
+def test_the_microglias_main_problem_is_the_donors_and_not_a_cause_of_one_gene(opened, tmp_path):
+    import scanpy as sc
+
+    adata, _ = load_case("velmeshev2019_asd_microglia")
+    adata.layers["counts"], adata.X = adata.X, adata.X.astype(np.float32)
+    sc.pp.normalize_total(adata, target_sum=1e4)
+    sc.pp.log1p(adata)
+    sc.tl.rank_genes_groups(adata, "condition", groups=["ASD"], reference="Control", method="wilcoxon")
+    dr.tl.audit(adata, donor="donor")
+    page = opened(adata)
+    assert page.inner_text("h1") == "ASD against Control in Microglia"
+    assert "36 genes are significant among cells but none with donors" in page.inner_text(".problem")
+    assert (tmp_path / "report.html").stat().st_size < 2e6
