@@ -10,6 +10,7 @@ def widths(ax):
     return pd.DataFrame({bars.get_label(): [bar.get_width() for bar in bars] for bars in ax.containers})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "least"), [(report_cases.cell_types, -np.inf), (report_cases.clusters, 0)])
 def test_the_verdicts_of_all_genes_are_drawn_or_of_the_up_regulated_markers(case, least):
     table = dr.get.verdict_df(case())
@@ -20,6 +21,7 @@ def test_the_verdicts_of_all_genes_are_drawn_or_of_the_up_regulated_markers(case
     assert sum(len(own.get_offsets()) for own in points) == len(table)
 
 
+@pytest.mark.slow
 def test_the_markers_that_are_named_are_the_highest_ranked_of_the_flagged():
     adata = report_cases.clusters()
     genes = dr.get.verdict_df(adata).query("flagged and log2fc > 0")

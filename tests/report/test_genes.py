@@ -29,6 +29,7 @@ def datasets(page, figure):
     )
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_the_saved_table_is_the_verdicts(opened):
     adata = report_cases.cell_types()
     page, genes = opened(adata), dr.get.verdict_df(adata)
@@ -87,7 +88,9 @@ def test_a_bound_is_not_shown_as_a_number(opened):
     assert "robust" not in page.inner_text("main").replace("droprobust", "")
 
 
-@pytest.mark.parametrize("scenario", [scenarios.foreign_cells, scenarios.one_donor])
+@pytest.mark.parametrize(
+    "scenario", [scenarios.foreign_cells, pytest.param(scenarios.one_donor, marks=pytest.mark.slow)]
+)
 def test_a_gene_is_drawn_by_donor_with_the_cells_of_its_cause_marked(opened, scenario):
     adata = audited(scenario, "wilcoxon")
     cause = dr.get.causes_df(adata).iloc[0]
@@ -106,6 +109,7 @@ def test_a_gene_is_drawn_by_donor_with_the_cells_of_its_cause_marked(opened, sce
     np.testing.assert_allclose(np.sort(heights), np.sort(values), atol=cells["value"].max() / 40)
 
 
+@pytest.mark.slow
 def test_results_without_their_counts_lack_only_the_single_cells(opened, tmp_path):
     dr.write_results(audited(scenarios.foreign_cells, "wilcoxon"), tmp_path / "results.h5ad")
     page = opened(ad.read_h5ad(tmp_path / "results.h5ad"))
@@ -114,6 +118,7 @@ def test_results_without_their_counts_lack_only_the_single_cells(opened, tmp_pat
     assert page.inner_text("dialog .missing").startswith("Single cells cannot be drawn")
 
 
+@pytest.mark.slow
 def test_the_page_and_its_charts_fit_a_phone(opened):
     page = opened(report_cases.cell_types())
     page.set_viewport_size({"width": 360, "height": 740})

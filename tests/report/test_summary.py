@@ -68,6 +68,7 @@ def test_causes_shortlist_and_donors_are_those_of_the_tables(opened):
     assert sorted((row[0], int(row[2])) for row in rows(page, ".donors")) == sorted(cells)
 
 
+@pytest.mark.slow
 def test_the_all_clear_is_the_conclusions_own(opened):
     adata = audited(scenarios.clean_paired, "wilcoxon")
     page = opened(adata, title="<b>Mine</b>")
@@ -80,18 +81,21 @@ def test_the_all_clear_is_the_conclusions_own(opened):
 @pytest.mark.parametrize(
     "scenario", [scenarios.tiny_group, scenarios.one_sample_each, scenarios.batch_as_condition]
 )
+@pytest.mark.slow
 def test_a_limit_of_the_design_is_the_main_problem(opened, scenario):
     page = opened(audited(scenario, "wilcoxon"))
     assert re.search(scenarios.EXPECTED[scenario], page.inner_text(".problem"))
     assert "Nothing stands out" not in page.inner_text("main")
 
 
+@pytest.mark.slow
 def test_changed_data_is_the_main_problem_and_marks_each_comparison(opened):
     page = opened(report_cases.cell_types()[:500].copy())
     assert "changed since this audit" in page.inner_text(".problem")
     assert page.locator(".overview .mark").all_text_contents() == ["changed data"] * 2
 
 
+@pytest.mark.slow
 def test_several_comparisons_have_an_overview_and_a_view_each(opened):
     adata = report_cases.cell_types()
     page, keys = opened(adata), dr.get.comparisons_df(adata)["key"]
@@ -108,6 +112,7 @@ def test_several_comparisons_have_an_overview_and_a_view_each(opened):
     assert numbers(page) == expected_numbers(adata, keys["T"])
 
 
+@pytest.mark.slow
 def test_of_clusters_the_up_regulated_markers_are_counted_and_the_top_ones_named(opened):
     adata = report_cases.clusters()
     page, keys = opened(adata), dr.get.comparisons_df(adata)["key"]
