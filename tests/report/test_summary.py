@@ -118,12 +118,16 @@ def test_of_clusters_the_up_regulated_markers_are_counted_and_the_top_ones_named
     page, keys = opened(adata), dr.get.comparisons_df(adata)["key"]
     assert numbers(page) == expected_numbers(adata, only_up=True) != expected_numbers(adata)
     assert "of cluster 2 are from one donor, d2" in page.inner_text(".problem")
+    assert page.inner_text(".verdict:visible").endswith("top 10 markers of cluster 0 and cluster 1.")
     assert "mostly one donor" in rows(page, ".overview")[2][0]
     page.click("nav a[href='#comparison-1']")
     page.wait_for_selector("#comparison-1:visible")
     top = dr.get.de_df(adata, key=keys["0"]).nlargest(10, "stat").index.tolist()
     assert [row[0] for row in rows(page, ".shortlist")] == top
+    assert not dr.get.verdict_df(adata, key=keys["0"]).set_index("gene")["flagged"][top].any()
     assert page.locator("#genes tbody .gene").all_text_contents()[:10] == top
+    page.click("nav a[href='#comparison-3']")
+    assert page.inner_text("#comparison-3:visible .verdict").endswith("there was no test across donors.")
 
 
 @pytest.mark.slow

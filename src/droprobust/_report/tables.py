@@ -76,7 +76,7 @@ def shortlist(comparison: Comparison) -> Table:
         ]
     n = len(comparison.told if comparison.are_markers else comparison.shortlist)
     notes = [f"These are the first {len(genes)} of {n:,}."] * (n > len(genes))
-    if not comparison.are_markers and comparison.confirmed.empty:
+    if can_confirm(comparison) and not comparison.are_markers and comparison.confirmed.empty:
         notes.append("None is confirmed across donors, so take them as leads.")
     return _table(columns, " ".join(notes), genes)
 

@@ -65,6 +65,7 @@ def of_comparison(title: str, comparison: Comparison, sentences: list[Sentence])
         "sizes": side_sizes(comparison).tolist(),
         "marks": list(dict.fromkeys(marks)),
         "leading": leading.head(N_LEADING).to_dict("records"),
+        "top_flagged": leading["flagged"].tolist() if comparison.are_markers else [],
         "shortlist": tables.shortlist(comparison),
         "flagged": tables.flagged(comparison),
         "donors": list(_donors(comparison)),

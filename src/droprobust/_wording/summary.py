@@ -10,7 +10,7 @@ import numpy as np
 from droprobust._diagnosis.catalogue import FLAGS, NOT_AUDITED
 from droprobust._diagnosis.checks.across_donors import AcrossDonors
 from droprobust._diagnosis.checks.donors import Donors
-from droprobust._messages import counted, sentence, some_of
+from droprobust._messages import counted, listed, sentence, some_of
 from droprobust._model.registry import DETECTION, TESTS
 from droprobust._wording.comparison import Comparison
 from droprobust._wording.markers import WHY
@@ -65,9 +65,12 @@ def summary_of(by_title: dict[str, Comparison], sentences: list[Sentence]) -> Su
     tally, problem = _tally(comparisons), _main_problem(by_title, sentences)
     said = next((own.text for own in sentences if own.kind in IN_THE_VERDICT - {"tally"}), None)
     left = [own for own in sentences if own.kind not in IN_THE_VERDICT]
+    # Of a cluster's thousands of markers, people use the first few.
+    is_doubted = len(comparisons) == 1 and any(own.place <= Place.DESIGN for own in sentences)
+    top = next((own.text for own in sentences if own.kind == "top markers hold" and not is_doubted), None)
     return Summary(
         compared=f"{_sides(comparisons)}, {_test(comparisons[0])}.",
-        verdict=f"{said or _verdict(tally, comparisons[0].noun)}.",
+        verdict=f"{said or (top or _verdict(tally, comparisons[0].noun)) + _reservation(comparisons)}.",
         tally=tally,
         problem=problem,
         limits=[own for own in left if is_limit(own) and own != problem],
@@ -143,6 +146,14 @@ def _verdict(tally: Tally, noun: str) -> str:
     return f"{opening} {flagged}"
 
 
+def _reservation(comparisons: Sequence[Comparison]) -> str:
+    """Keep a count of flags from reading as an all-clear where the weightiest check was not run."""
+    not_run = [own.findings.why_not(AcrossDonors) for own in comparisons if len(own.told)]
+    return "; there was no test across donors" * (
+        bool(not_run) and all(own and own.applies for own in not_run)
+    )
+
+
 def side_sizes(comparison: Comparison) -> np.ndarray:
     """Return the cells of the reference and the group, without a design's other levels."""
     labels, params = comparison.stored.cell_labels, comparison.stored.params
@@ -169,10 +180,10 @@ def donor_cells(comparison: Comparison) -> np.ndarray | None:
 def _sides(comparisons: Sequence[Comparison]) -> str:
     first, noun = comparisons[0], comparisons[0].noun
     if len(comparisons) == 1 and "effect" not in first.stored.params:
-        cells = donor_cells(first)
+        by_donor = donor_cells(first)
         return " against ".join(
             f"{first.labels[side]} ({counted(side_sizes(first)[side], noun)}"
-            + (")" if cells is None else f" from {counted(np.count_nonzero(cells[:, side]), 'donor')})")
+            + (")" if by_donor is None else f" from {counted(int((by_donor[:, side] > 0).sum()), 'donor')})")
             for side in (1, 0)
         )
     n_cells = len(np.unique(np.concatenate([own.stored.cells for own in comparisons])))
@@ -199,7 +210,8 @@ def _test(comparison: Comparison) -> str:
     level = "a Bonferroni-adjusted p-value" if is_bonferroni else "a false discovery rate"
     test = TESTS[params["test"]]
     name = test.description + " of detection" * (test.family is DETECTION)
-    return f"by {name}{tool}{summed}, at {level} of {params['fdr']:g}"
+    at = listed(f"{column} = {value}" for column, value in comparison.stored.settings.get("at", {}).items())
+    return f"{f'where {at}, ' * bool(at)}by {name}{tool}{summed}, at {level} of {params['fdr']:g}"
 
 
 def default_title(by_title: dict[str, Comparison]) -> str:
@@ -223,7 +235,7 @@ def _cell_type(comparisons: Sequence[Comparison]) -> str:
     obs = comparisons[0].stored.data.obs
     cells = np.concatenate([own.stored.cells for own in comparisons])
     for name, values in obs.items():
-        kinds = values.iloc[cells].unique() if CELL_TYPE.search(str(name)) else ()
+        kinds = values.iloc[cells].unique() if CELL_TYPE.search(str(name)) else []
         if len(kinds) == 1 and isinstance(kinds[0], str):
             return f" in {kinds[0]}"
     return ""
