@@ -3,8 +3,8 @@
     python scripts/draw_figures.py kang2018_bcells.h5ad
 
 The data are the B cells of Kang et al. 2018 (Nature Biotechnology 36:89, GEO GSE96583, batch 2): raw counts,
-with ``condition``, ``donor`` and ``multiplets`` in ``obs`` and ``symbol`` in ``var``. A file that has been
-audited already is drawn as it is. The embedding shows ``droprobust.datasets.pbmc68k()``.
+with ``condition``, ``donor`` and ``multiplets`` in ``obs`` and ``symbol`` in ``var``.
+The embedding shows ``droprobust.datasets.pbmc68k()``.
 """
 
 import argparse
@@ -26,14 +26,20 @@ MAX_WIDTH, MAX_DPI = 1200, 150
 
 def audited_b_cells(path: Path) -> ad.AnnData:
     adata = ad.read_h5ad(path)
-    if "dr" in adata.uns:
-        return adata
     adata = adata[adata.obs["multiplets"] == "singlet"].copy()
     dr.tl.audit(adata, "condition", group="stim", donor="donor")
     dr.tl.audit(adata, "condition", group="stim", by="donor", test="ql_f", key_added="each")
     dr.tl.drop_robustness(adata)
     dr.tl.drop_robustness(adata, drop_by="donor")
     dr.tl.gsea_robustness(adata, dr.datasets.go_bp(), gene_symbols="symbol")
+    return adata
+
+
+def audited_droplets(path: Path) -> ad.AnnData:
+    """Keep the doublets, and hide the columns that name them."""
+    adata = ad.read_h5ad(path)
+    adata.obs = adata.obs[["condition", "donor"]]
+    dr.tl.audit(adata, "condition", group="stim", donor="donor", test="ql_f", fdr=0.05)
     return adata
 
 
@@ -44,8 +50,11 @@ def audited_pbmc() -> ad.AnnData:
     return adata
 
 
-def gallery(adata: ad.AnnData) -> dict[str, Callable[..., Any]]:
+def gallery(path: Path) -> dict[str, Callable[..., Any]]:
+    adata = audited_b_cells(path)
     return {
+        "causes": partial(dr.pl.causes, audited_droplets(path), cause=["IGJ cells", "CCL3 cells"]),
+        "donors": partial(dr.pl.donors, adata, ["ISG20", "CD69", "RPL31", "WDR74"]),
         "overview": partial(dr.pl.overview, adata, key="each"),
         "verdicts": partial(dr.pl.verdicts, adata),
         "volcano": partial(dr.pl.volcano, adata),
@@ -78,7 +87,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=IMAGES, help="the folder to write (default: docs/images)")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    for name, draw in gallery(audited_b_cells(arguments.data)).items():
+    for name, draw in gallery(arguments.data).items():
         draw(show=False)
         save_small(arguments.out / f"{name}.png")
         print(arguments.out / f"{name}.png")

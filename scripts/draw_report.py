@@ -34,9 +34,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         dr.report(adata, Path(folder, "report.html"))
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1150, "height": 1500})
+        page = browser.new_page(viewport={"width": 1200, "height": 1080})
         page.goto(Path(folder, "report.html").as_uri())
-        page.wait_for_selector("input:visible")
+        page.wait_for_selector("#genes form:visible")
         Image.open(io.BytesIO(page.screenshot())).convert("RGB").quantize(128).save(PICTURE, optimize=True)
 
 

@@ -201,7 +201,8 @@ def test_demo_runs_over_its_own_output(capsys):
     (out / "de.tsv").write_text("earlier")
     (out / "droprobust.json").write_text(json.dumps({"files": ["de.tsv"]}))
     assert cli.main(["demo"]) == 0
-    assert pd.read_csv(out / "de.tsv", sep="\t", index_col="gene").loc["FCGR3A", "log2fc"] > 1
+    assert pd.read_csv(out / "de.tsv", sep="\t", index_col="gene").loc["CD79A", "log2fc"] > 1
+    assert "plasma cells" in pd.read_csv(out / "causes.tsv", sep="\t")["description"][0]
     assert (out / "rank_shift_up.png").exists()
     assert "Top gene sets displaced" in capsys.readouterr().out
 

@@ -74,7 +74,7 @@ def summary_of(by_title: dict[str, Comparison], sentences: list[Sentence]) -> Su
         tally=tally,
         problem=problem,
         limits=[own for own in left if is_limit(own) and own != problem],
-        others=[own for own in left if not is_limit(own)],
+        others=[own for own in left if not is_limit(own) and own.text != top],
     )
 
 
@@ -204,6 +204,9 @@ def _contrast(comparisons: Sequence[Comparison]) -> str:
 
 def _test(comparison: Comparison) -> str:
     params = comparison.stored.params
+    if params.get("adopted_from") == "table":
+        # Our test may only stand in for the table's. The limits name it, and say which.
+        return f"as given in a table of results, at an adjusted p-value of {params['fdr']:g}"
     tool = f" in {SOURCES[source]}" if (source := params.get("adopted_from")) in SOURCES else ""
     summed = f" on counts summed by {params['pseudobulk']}" if params.get("pseudobulk") else ""
     is_bonferroni = params.get("corr_method") == "bonferroni"

@@ -21,8 +21,8 @@ Options = dict[str, Any]
 BUNDLED_SETS = "go_bp"
 DEMO: Options = {
     "groupby": "bulk_labels",
-    "group": "CD14+ Monocyte",
-    "reference": "Dendritic",
+    "group": "CD19+ B",
+    "reference": "CD4+/CD25 T Reg",
     "test": "ql_f",
     "size_factors": "n_counts",
     "gene_sets": BUNDLED_SETS,

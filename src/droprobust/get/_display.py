@@ -32,7 +32,7 @@ def _html(sentences: list[Sentence], title: str, summary: Summary) -> str:
     items = [
         f"<li>{escape(own.text)}. {' '.join(f'<code>{escape(step)}</code>' for step in own.steps)}</li>"
         for own in sentences
-        if own.kind not in IN_THE_VERDICT
+        if own.kind not in IN_THE_VERDICT and not summary.verdict.startswith(own.text)
     ]
     # The classes keep MathJax from reading a name with dollar signs as mathematics.
     return (
