@@ -57,7 +57,7 @@ def gallery(path: Path) -> dict[str, Callable[..., Any]]:
         "donors": partial(dr.pl.donors, adata, ["ISG20", "CD69", "RPL31", "WDR74"]),
         "overview": partial(dr.pl.overview, adata, key="each"),
         "verdicts": partial(dr.pl.verdicts, adata),
-        "volcano": partial(dr.pl.volcano, adata),
+        "volcano": partial(dr.pl.volcano, adata, labels=3),
         "volcano_all": partial(dr.pl.volcano, adata, "all", labels=0),
         "robustness_curve": partial(dr.pl.robustness_curve, adata),
         "gene": partial(dr.pl.gene, adata, "CCL4"),

@@ -9,7 +9,7 @@ import report_cases
 import scenarios
 from pinning import stored_example
 from scenarios import audited
-from shared_data import load_case
+from shared_data import load_case, shared
 
 import droprobust as dr
 
@@ -183,3 +183,14 @@ def test_the_microglias_main_problem_is_the_donors_and_not_a_cause_of_one_gene(o
     assert page.inner_text("h1") == "ASD against Control in Microglia"
     assert "36 genes are significant among cells but none with donors" in page.inner_text(".problem")
     assert (tmp_path / "report.html").stat().st_size < 2e6
+
+
+@pytest.mark.slow
+def test_a_named_cause_gives_way_to_a_flag_on_many_more_genes(opened):
+    adata = ad.read_h5ad(shared("data/liu2021_covid_pbmc.h5ad"))
+    adata = adata[adata.obs["cell_type"] == "NK"].copy()
+    dr.tl.audit(adata, "condition", group="Severe", donor="donor")
+    causes = dr.get.causes_df(adata).query("kind != 'donor'")
+    failing = dr.get.verdict_df(adata).query("verdict == 'not_across_donors' and cause not in @causes.index")
+    assert 0 < 5 * causes["n_genes"].max() < len(failing)
+    assert "do not hold with donors as the replicates" in opened(adata).inner_text(".problem")

@@ -204,6 +204,7 @@ def _draw_effects(ax: Axes, comparison: Comparison, cause: Cause) -> None:
 
 
 def _name_rows(ax: Axes, labels: Iterable[str]) -> None:
-    shown = [text.literal(text.wrapped(name, 16, 1)) for name in labels]
+    # A gene's name may be its symbol and then a long identifier.
+    shown = [text.literal(name if len(name) <= 16 else f"{name[:10]}…{name[-5:]}") for name in labels]
     ax.set_yticks(range(len(shown)), shown)
     ax.set_ylim(max(len(shown), 4) * 1.15 - 0.2, -0.7)
