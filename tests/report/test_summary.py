@@ -188,7 +188,7 @@ def test_the_microglias_main_problem_is_the_donors_and_not_a_cause_of_one_gene(o
 @pytest.mark.slow
 def test_a_named_cause_gives_way_to_a_flag_on_many_more_genes(opened):
     adata = ad.read_h5ad(shared("data/liu2021_covid_pbmc.h5ad"))
-    adata = adata[adata.obs["cell_type"] == "NK"].copy()
+    adata = adata[adata.obs["cell_type"] == "Mono_Classical"].copy()
     dr.tl.audit(adata, "condition", group="Severe", donor="donor")
     causes = dr.get.causes_df(adata).query("kind != 'donor'")
     failing = dr.get.verdict_df(adata).query("verdict == 'not_across_donors' and cause not in @causes.index")

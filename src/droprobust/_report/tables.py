@@ -188,9 +188,10 @@ def gene_sets(comparison: Comparison) -> list[Table]:
         f"{cells} that erase it": [_number(n) or "not significant" for n in sets["n_erase"]],
         f"{cells} that displace it": map(_number, sets["n_verified"]),
     }
-    if "verdict" in sets:
+    if "verdict" in sets and sets["verdict"].isin(FLAGS).any():
         columns["Lost without"] = sets["worst"].where(sets["verdict"].isin(FLAGS), "")
-    columns["Genes that moved"] = [listed(names.split(", "), 6) for names in sets["genes_moved"]]
+    if (sets["genes_moved"] != "").any():
+        columns["Genes that moved"] = [listed(names.split(", "), 6) for names in sets["genes_moved"]]
     searches = get.gsea_df(stored.adata, key=stored.key).dropna(subset="n_displaced")
     displaced = {
         "Direction": searches["direction"],
