@@ -1,10 +1,7 @@
 """The report as a file, and the summary in a notebook."""
 
-import copy
 import html
-import pickle
 
-import anndata as ad
 import pytest
 import report_cases
 import scenarios
@@ -49,20 +46,14 @@ def test_bad_arguments_and_missing_steps_write_nothing(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_notebook_shows_the_reports_summary_as_text(tmp_path):
+def test_a_notebook_shows_the_reports_summary_and_names_stay_text(tmp_path):
     adata = report_cases.cell_types()
-    shown = dr.get.conclusions(adata)._repr_html_()
-    verdict = written(adata, tmp_path).partition('class="verdict">')[2].partition("<")[0]
-    assert verdict.startswith(f"Of {len(dr.get.verdict_df(adata))} significant results")
-    assert verdict in shown
-    assert html.escape(report_cases.TYPE) in shown
+    summary, page = dr.get.audit_summary(adata), written(adata, tmp_path)
+    shown = summary._repr_html_()
+    assert summary.verdict.startswith(f"Of {len(dr.get.verdict_df(adata))} significant results")
+    for part in summary.title, summary.compared, summary.verdict, summary.problem:
+        assert part
+        assert part in page
+        assert part in str(summary)
+        assert html.escape(part) in shown
     assert not any(name in shown for name in (report_cases.TYPE, "<u>"))
-
-
-def test_the_conclusions_are_kept_and_saved_as_any_string_is(tmp_path):
-    text = dr.get.conclusions(report_cases.cell_types())
-    assert pickle.loads(pickle.dumps(text)) == copy.deepcopy(text) == text
-    adata = ad.AnnData()
-    adata.uns["said"] = text
-    adata.write_h5ad(tmp_path / "said.h5ad")
-    assert ad.read_h5ad(tmp_path / "said.h5ad").uns["said"] == text

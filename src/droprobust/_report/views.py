@@ -27,8 +27,9 @@ MARKS = {
     "no expectation": "too few genes",
     "not checked": "not fully checked",
     "not audited": "not fully audited",
+    "two clusters": "like two other clusters",
     **{kind: kind for kind in ("few donors", "no donors", "no replicates", "tiny group", "no markers")},
-    "mostly one donor": "mostly one donor",
+    **{kind: kind for kind in ("mostly one donor", "low quality")},
 }
 
 

@@ -29,6 +29,10 @@ def comparisons_of(adata: AnnData, key: str) -> dict[str, Comparison]:
     }
 
 
+def conclusions_of(comparisons: dict[str, Comparison], audit: StoredAudit | None, key: str) -> list[Sentence]:
+    return shortened(every_sentence(comparisons, audit, key), key if len(comparisons) > 1 else None)
+
+
 def every_sentence(comparisons: dict[str, Comparison], audit: StoredAudit | None, key: str) -> list[Sentence]:
     [(title, first), *others] = comparisons.items()
     found = sentences_of_several(comparisons, key) if others else sentences_of(first)

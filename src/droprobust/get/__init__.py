@@ -1,5 +1,6 @@
 """Tidy tables of what the tools stored."""
 
+from droprobust.get._audit_summary import audit_summary
 from droprobust.get._baselines import baseline_df, twin_df
 from droprobust.get._causes import cause_cells, causes_df
 from droprobust.get._cells import cells_df
@@ -20,6 +21,7 @@ from droprobust.get._volcano import volcano_df
 from droprobust.get._weight_path import weight_path_df
 
 __all__ = [
+    "audit_summary",
     "baseline_df",
     "cause_cells",
     "causes_df",

@@ -1,9 +1,7 @@
 from anndata import AnnData
 
 from droprobust._store.audits import StoredAudit
-from droprobust._wording.conclusions import comparisons_of, every_sentence, shortened
-from droprobust._wording.summary import default_title, summary_of
-from droprobust.get._display import Conclusions
+from droprobust._wording.conclusions import comparisons_of, conclusions_of
 
 
 def conclusions(adata: AnnData, *, key: str = "dr") -> str:
@@ -20,7 +18,6 @@ def conclusions(adata: AnnData, *, key: str = "dr") -> str:
     -------
     At most ten sentences, a line each, the most important first. They start with "Nothing stands out" only if
     every check ran and found nothing. Code in backticks runs as written, on an object named ``adata``.
-    As the last line of a notebook's cell, the text is shown under the report's summary.
 
     Examples
     --------
@@ -31,7 +28,6 @@ def conclusions(adata: AnnData, *, key: str = "dr") -> str:
     >>> dr.get.conclusions(adata).startswith("Nothing stands out")
     True
     """
-    comparisons = comparisons_of(adata, key)
-    every = every_sentence(comparisons, StoredAudit.find(adata, key), key)
-    said = shortened(every, key if len(comparisons) > 1 else None)
-    return Conclusions(said, default_title(comparisons), summary_of(comparisons, every))
+    return "\n".join(
+        own.line for own in conclusions_of(comparisons_of(adata, key), StoredAudit.find(adata, key), key)
+    )
