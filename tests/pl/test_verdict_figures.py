@@ -24,6 +24,8 @@ def test_the_verdicts_of_all_genes_are_drawn_or_of_the_up_regulated_markers(case
 @pytest.mark.slow
 def test_the_markers_that_are_named_are_the_highest_ranked_of_the_flagged():
     adata = report_cases.clusters()
+    names = [name.get_text() for name in dr.pl.overview(adata, show=False).get_yticklabels()]
+    assert ["mostly one donor" in name for name in names] == [False, False, True]
     genes = dr.get.verdict_df(adata).query("flagged and log2fc > 0")
     name = genes["comparison"].mode()[0]
     key, genes = dr.get.comparisons_df(adata)["key"][name], genes[genes["comparison"] == name]

@@ -54,6 +54,6 @@ def test_a_notebook_shows_the_reports_summary_and_names_stay_text(tmp_path):
     for part in summary.title, summary.compared, summary.verdict, summary.problem:
         assert part
         assert part in page
-        assert part in str(summary)
+        assert part.rstrip(".") in str(summary)
         assert html.escape(part) in shown
     assert not any(name in shown for name in (report_cases.TYPE, "<u>"))

@@ -46,6 +46,8 @@ def test_the_first_screen_says_what_was_compared_what_holds_and_the_problem(open
     assert page.inner_text(".verdict").startswith(
         f"Of {n} significant genes, {n_confirmed} are confirmed across donors and {n_flagged} are flagged"
     )
+    assert 2 * (dr.get.verdict_df(adata)["verdict"] == "one_population").sum() > n_flagged
+    assert page.inner_text(".verdict").endswith("because they rest on a small group of the cells.")
     assert numbers(page) == [n, n_confirmed, n_flagged]
     assert sum(map(int, page.locator(".legend b").all_text_contents())) == n
     assert dr.get.causes_df(adata)["description"].iloc[0] in page.inner_text(".problem")

@@ -134,8 +134,9 @@ def _verdict(tally: Tally, noun: str) -> str:
     if not tally.n_genes:
         return f"There is no {tally.noun}"
     flagged = f"{are(tally.n_flagged)} flagged"
-    if n := tally.n_flagged:
-        commonest = max(FLAGS, key=lambda name: tally.verdicts[name])
+    commonest, second, *_ = sorted(FLAGS, key=lambda name: -tally.verdicts[name])
+    if tally.verdicts[commonest] > tally.verdicts[second]:
+        n = tally.n_flagged
         share = tally.verdicts[commonest] / n
         often = "" if share == 1 else "mostly " if share > 0.5 else "most often "
         why = verb(n, "it {0}", "they {1}").format(*WHY[commonest]).replace("its cells", "the cells")

@@ -16,27 +16,32 @@ class AuditSummary:
     title: str
     compared: str
     verdict: str
-    problem: str
+    _problem: Sentence | None
     _sentences: list[Sentence]
 
+    @property
+    def problem(self) -> str:
+        return f"{self._problem.text}." if self._problem else ""
+
     def __repr__(self) -> str:
-        problem = [f"Main problem: {self.problem}"] * bool(self.problem)
+        problem = [f"Main problem: {self._problem.line}"] if self._problem else []
         lines = (f"- {own.line}" for own in self._sentences)
         return "\n".join([self.title, self.compared, self.verdict, *problem, *lines])
 
     def _repr_html_(self) -> str:
-        items = "".join(
-            f"<li>{escape(own.text)}. {' '.join(f'<code>{escape(step)}</code>' for step in own.steps)}</li>"
-            for own in self._sentences
-        )
+        items = "".join(f"<li>{_html(own)}</li>" for own in self._sentences)
         box = "border-left: 4px solid #d55e00; padding-left: 0.7em"
-        problem = f'<p style="{box}"><b>Main problem.</b> {escape(self.problem)}</p>' * bool(self.problem)
+        problem = f'<p style="{box}"><b>Main problem.</b> {_html(self._problem)}</p>' if self._problem else ""
         # The classes keep MathJax from reading a name with dollar signs as mathematics.
         return (
             '<div class="tex2jax_ignore mathjax_ignore" style="max-width: 55em">'
             f"<p><b>{escape(self.title)}</b><br><small>{escape(self.compared)}</small></p>"
             f'<p style="font-size: 1.15em">{escape(self.verdict)}</p>{problem}<ul>{items}</ul></div>'
         )
+
+
+def _html(own: Sentence) -> str:
+    return " ".join([f"{escape(own.text)}.", *(f"<code>{escape(step)}</code>" for step in own.steps)])
 
 
 def audit_summary(adata: AnnData, *, key: str = "dr") -> AuditSummary:
@@ -70,5 +75,7 @@ def audit_summary(adata: AnnData, *, key: str = "dr") -> AuditSummary:
         for own in shortened(every, key if len(comparisons) > 1 else None)
         if own.kind not in IN_THE_VERDICT and not summary.verdict.startswith(own.text)
     ]
-    problem = f"{summary.problem.text}." if summary.problem else ""
-    return AuditSummary(default_title(comparisons), summary.compared, summary.verdict, problem, said)
+    # Further down, the problem stays in its place, since the next sentence may refer to it.
+    if said[:1] == [summary.problem]:
+        del said[0]
+    return AuditSummary(default_title(comparisons), summary.compared, summary.verdict, summary.problem, said)

@@ -7,6 +7,8 @@ import pandas as pd
 from anndata import AnnData
 
 from droprobust._diagnosis.catalogue import FLAGS, VERDICTS
+from droprobust._diagnosis.checks.donors import Donors
+from droprobust._wording.comparison import Comparison
 from droprobust._wording.conclusions import comparisons_of
 from droprobust._wording.summary import of_units
 from droprobust.pl import _canvas as canvas
@@ -61,9 +63,18 @@ def overview(adata: AnnData, *, key: str = "dr", show: bool | None = None) -> Ax
     for row, n_flagged, n_genes in zip(rows.tolist(), table[FLAGS].sum(axis=1), totals, strict=True):
         words = f"{n_flagged:,} of {n_genes:,} flagged" if n_genes else f"no {noun}"
         ax.text(101.5 if n_genes else 1.5, row, words, va="center", fontsize=canvas.SMALL)
-    ax.set_yticks(rows, [text.literal(text.wrapped(title, 36)) for title in comparisons])
+    names = [text.wrapped(title, 36) + _caution(own) for title, own in comparisons.items()]
+    ax.set_yticks(rows, [text.literal(name) for name in names])
     ax.set(xlim=(0, 100), ylim=(len(table) - 0.4, -0.6))
     canvas.label(ax, "", f"Share of the {noun}s (%)")
     canvas.legend_below([ax], handles)
     canvas.finish(show)
     return ax
+
+
+def _caution(comparison: Comparison) -> str:
+    """Mark a cluster of one donor, whose markers are not flagged for that one by one."""
+    donors = comparison.findings.get(Donors)
+    return (
+        " (mostly one donor)" if comparison.are_markers and donors and donors.dominant(1) is not None else ""
+    )
