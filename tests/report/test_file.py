@@ -46,6 +46,7 @@ def test_bad_arguments_and_missing_steps_write_nothing(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_the_reports_summary_and_names_stay_text(tmp_path):
     adata = report_cases.cell_types()
     summary, page = dr.get.audit_summary(adata), written(adata, tmp_path)

@@ -103,7 +103,8 @@ def test_a_released_diagnosis_is_worded_reported_and_made_again(key, tmp_path):
     genes = dr.get.verdict_df(adata, key=key)
     assert genes["reason"].str.endswith(".").all()
     dr.report(adata, tmp_path / "report.html", key=key)
-    assert genes["gene"][0] in (tmp_path / "report.html").read_text(encoding="utf-8")
+    best = dr.get.shortlist(adata, key=key)["gene"][0]
+    assert f">{best}<" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert dr.get.conclusions(adata, key=key).endswith(".")
 
     own = dr.get.comparisons_df(adata, key=key)["key"].iloc[0]

@@ -54,7 +54,7 @@ def report(adata: AnnData, path: str | PathLike[str], *, key: str = "dr", title:
     >>> import pathlib, tempfile
     >>> import droprobust as dr
     >>> adata = dr.datasets.simulate(600, 200)
-    >>> dr.tl.audit(adata, "condition")
+    >>> dr.tl.audit(adata, "condition", donor="donor")
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     dr.report(adata, pathlib.Path(folder, "report.html"))
     ...     "Nothing stands out" in pathlib.Path(folder, "report.html").read_text(encoding="utf-8")
