@@ -55,6 +55,7 @@ def test_names_stay_text_and_the_saved_table_is_the_verdicts(opened):
         np.testing.assert_allclose(saved[name], genes[name], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_table_takes_a_pasted_list_and_is_filtered_and_sorted(opened):
     adata = audited(scenarios.foreign_cells, "wilcoxon")
     page, genes, cause = opened(adata), dr.get.verdict_df(adata), dr.get.causes_df(adata).index[0]
@@ -131,6 +132,7 @@ def test_the_page_and_its_charts_fit_a_phone(opened):
         assert 270 < canvas.bounding_box()["width"] <= 360
 
 
+@pytest.mark.slow
 def test_the_printout_is_short_is_not_clipped_and_says_what_it_leaves_out(opened):
     page = opened(audited(scenarios.foreign_cells, "wilcoxon"))
     assert len(re.findall(rb"/Type\s*/Page\b", page.pdf(format="A4"))) in {1, 2, 3, 4}

@@ -31,7 +31,7 @@ def expected_numbers(adata, key="dr", *, only_up=False):
     return [len(genes), shortlist["confirmed"].sum(), genes["flagged"].sum()]
 
 
-@pytest.mark.parametrize("size", [(1366, 768), (390, 844)])
+@pytest.mark.parametrize("size", [(1366, 768), pytest.param((390, 844), marks=pytest.mark.slow)])
 def test_the_first_screen_says_what_was_compared_what_holds_and_the_problem(opened, size):
     adata = audited(scenarios.foreign_cells, "wilcoxon")
     page = opened(adata)
