@@ -56,6 +56,7 @@ class Threshold(NamedTuple):
     # scanpy.
     held: np.ndarray = np.zeros(0)
     bonferroni: bool = False
+    n_tests: int = 0  # that Bonferroni's correction is for, if not just these genes and the held
 
     def pvalues(self, stat: np.ndarray) -> np.ndarray:
         return 2 * special.ndtr(-np.abs(stat)) if np.isinf(self.df) else pvalues_at(stat, self.df)
@@ -72,7 +73,8 @@ class Threshold(NamedTuple):
     def adjusted(self, stat: np.ndarray) -> np.ndarray:
         """Return the adjusted p-values of the statistics, followed by those of the held genes."""
         pval = np.append(self.pvalues(stat), self.held)
-        return np.minimum(pval * np.isfinite(pval).sum(), 1) if self.bonferroni else adjust(pval)
+        n_tests = self.n_tests or np.isfinite(pval).sum()
+        return np.minimum(pval * n_tests, 1) if self.bonferroni else adjust(pval)
 
     def significant(self, stat: np.ndarray) -> np.ndarray:
         return self.adjusted(stat)[: len(stat)] <= self.fdr
@@ -80,7 +82,7 @@ class Threshold(NamedTuple):
     def cutoff(self, n_significant: np.ndarray | int, n_genes: int) -> np.ndarray:
         """Return the size of statistic that is just significant when so many are, the held included."""
         rank = np.ones_like(n_significant) if self.bonferroni else np.maximum(n_significant, 1)
-        return self.size_at(self.fdr * rank / (n_genes + len(self.held)))
+        return self.size_at(self.fdr * rank / (self.n_tests or n_genes + len(self.held)))
 
     def cutoff_of(self, stat: np.ndarray) -> float:
         return float(self.cutoff(int((self.adjusted(stat) <= self.fdr).sum()), len(stat)))

@@ -17,7 +17,8 @@ RESULTS = ["log2fc", "se", "stat", "pval", "padj"]
 
 def threshold_of(params: Mapping[str, Any], df: float, held: pd.DataFrame | None) -> Threshold:
     pval = np.zeros(0) if held is None else held["pval"][held["padj"].notna()].to_numpy()
-    return Threshold(float(params["fdr"]), float(df), pval, params.get("corr_method") == "bonferroni")
+    is_bonferroni = params.get("corr_method") == "bonferroni"
+    return Threshold(float(params["fdr"]), float(df), pval, is_bonferroni, int(params.get("n_tests", 0)))
 
 
 def held_rows(table: pd.DataFrame) -> pd.DataFrame:

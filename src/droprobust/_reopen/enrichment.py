@@ -14,7 +14,9 @@ def enrich(sets: StoredGeneSets, table: pd.DataFrame) -> pd.DataFrame:
     collection, settings, genes = sets.collection, sets.settings, table.iloc[sets.stored.tested]
     assert collection is not None
     log2fc, stat = (genes[name].to_numpy() for name in ("log2fc", "stat"))
-    results = Results(log2fc, stat, stat, np.array(True), significant=genes["significant"].to_numpy())
+    # As in the searches, these are the test's own calls, which may not be those of an adopted table.
+    called = genes["padj"].to_numpy() <= sets.stored.threshold.fdr
+    results = Results(log2fc, stat, stat, np.array(True), significant=called)
     tables = []
     for direction in sets.searches["direction"].unique():
         kind = ENRICHMENTS[settings.get("enrichment", "ora")]

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from droprobust._input.counts.behind import counts_behind
+from droprobust._input.counts.normalised import Normalised
 from droprobust._input.counts.scan import is_numeric_matrix
 from droprobust._model.fitted import FittedTest, RawCounts
 from droprobust._model.registry import family_of
@@ -24,14 +25,20 @@ def reopen(stored: Stored, genes: np.ndarray | None = None) -> FittedTest:
     read = source.scan(stored.cells, kept)
     stored.require(read.digest == stored.record["fingerprint"]["counts"], what)
     has_counts = "log_base" not in stored.params and genes is None
+    values = read.blocks
+    counts = RawCounts(values, stored.tested, 1 / read.totals, read.totals) if has_counts else None
+    if (totals := stored.record["model"].get("totals")) is not None:
+        scale = float(stored.params["scale_factor"])
+        counts = RawCounts(values, stored.tested, scale / totals, totals)
+        values = Normalised(values, totals, scale)
     saved = Saved(
         params=stored.params,
         fields=stored.record["model"],
         table=stored.de.iloc[stored.tested],
-        values=read.blocks,
+        values=values,
         columns=stored.tested,
         calls=stored.calls,
-        counts=RawCounts(read.blocks, stored.tested, 1 / read.totals, read.totals) if has_counts else None,
+        counts=counts,
     )
     return family.restore(saved)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from droprobust._adopt.tables.filters import largest_share, passing
 from droprobust._input.design.held import CONFOUNDED, HeldDesign
 from droprobust._input.fit.arguments import Request
 from droprobust._input.fit.run import prepare, run_test
@@ -31,13 +32,32 @@ def rerun(stored: Stored, keep: np.ndarray, *, reestimate: bool) -> pd.DataFrame
     if reestimate and has_design and params.get("adopted_from") != "pydeseq2":
         del test  # it has checked the input, and holds counts that are about to be read again
         prepared = prepare(stored.data, _request_again(stored, keep))
+        prepared.params.update({name: params[name] for name in ("corr_method", "n_tests") if name in params})
         return run_test(replace(prepared, status=np.where(status == "ok", prepared.status, status))).table
 
     fit = test.analysis().refit(Drops.of_sets([np.flatnonzero(~keep)]), "Refitting")
     if not fit.estimable.all():
         raise InputError(CONFOUNDED if has_design else "This test needs two cells in each group. Drop fewer.")
     own, held = test.own_columns(fit), held_rows(stored.de)
-    return de_table(stored.de.index, status, fit, own=own, threshold=stored.threshold, held=held)
+    table = de_table(stored.de.index, status, fit, own=own, threshold=stored.threshold, held=held)
+    if "min_pct" in params:
+        sides = np.column_stack([keep & ~in_group, keep & in_group])
+        table["significant"] &= passing(params, table, largest_share(test.values, table, sides))
+    return table
+
+
+def comparable(stored: Stored, after: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the tables before and after a rerun, less the genes on which a table and our test differ.
+
+    Those would seem to be lost, or gained, with nothing dropped.
+    """
+    before = stored.de
+    if not stored.is_of_table or "min_pct" in stored.params:
+        return before, after
+    agreed = before["significant"].to_numpy() == stored.called
+    return before.assign(significant=stored.called & agreed), after.assign(
+        significant=after["significant"].to_numpy() & agreed
+    )
 
 
 def _request_again(stored: Stored, keep: np.ndarray) -> Request:

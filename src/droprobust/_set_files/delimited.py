@@ -25,12 +25,12 @@ class LineError(InputError):
         super().__init__(f"line {line}: {problem}")
 
 
-def split_rows(text: str) -> list[Row]:
+def split_rows(text: str, separator: str | None = None) -> list[Row]:
     """Return the non-empty rows of tab-, semicolon- or comma-separated text."""
     lines = text.split("\n")
     if hint := _SEPARATOR_HINT.fullmatch(lines[0]):
         separator, lines[0] = hint[1], ""
-    else:
+    elif separator is None:
         separator = _find_separator(lines)
     # Spreadsheets pad every row to the longest, which can be most of the file.
     lines = [line.rstrip(separator) for line in lines]
@@ -56,7 +56,8 @@ def _find_separator(lines: list[str]) -> str:
 
 
 def _split_plain(lines: list[str], separator: str) -> list[Row]:
-    return [Row(number, line.split(separator)) for number, line in enumerate(lines, 1)]
+    # Columns that spaces set apart may be padded with more.
+    return [Row(number, line.split(separator.strip(" ") or None)) for number, line in enumerate(lines, 1)]
 
 
 def _split_quoted(lines: list[str], separator: str) -> list[Row]:

@@ -26,11 +26,12 @@ _BINARY_FORMATS = {
 }
 # Marks inside joined files, zero-width spaces from web pages, and the DOS end-of-file character.
 _INVISIBLE = ("\ufeff", "\u200b", "\x1a")
+_NAME_THE_ENCODING = "Save the file as UTF-8, or name its encoding, as in read_gmt(path, encoding='cp1250')."
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
+def read_text(path: Path, encoding: str | None = None, remedy: str = _NAME_THE_ENCODING) -> str:
     """Read a plain or gzipped text file, with every line ending turned into a line feed."""
-    text = _decode(_read_bytes(path), path, encoding)
+    text = _decode(_read_bytes(path), path, encoding, remedy)
     if "\0" in text:
         raise InputError(f"{path} holds binary data (zero bytes), not text. Save it as UTF-8 text.")
     for character in _INVISIBLE:
@@ -51,7 +52,7 @@ def _read_bytes(path: Path) -> bytes:
     return data
 
 
-def _decode(data: bytes, path: Path, encoding: str | None) -> str:
+def _decode(data: bytes, path: Path, encoding: str | None, remedy: str) -> str:
     known = encoding or _marked_encoding(data)
     try:
         return data.decode(known or "utf-8")
@@ -60,7 +61,6 @@ def _decode(data: bytes, path: Path, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         line = _unify_line_endings(data[: error.start].decode(known or "utf-8", "replace")).count("\n") + 1
         problem = f"{path}, line {line}: byte 0x{data[error.start]:02x} is not valid {known or 'utf-8'}."
-    remedy = "Save the file as UTF-8, or name its encoding, as in read_gmt(path, encoding='cp1250')."
     if known:
         raise InputError(f"{problem} {remedy}")
     # Text in a code page hardly ever forms valid UTF-8 letters, so this file mixes encodings.

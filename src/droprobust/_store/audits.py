@@ -54,6 +54,11 @@ class StoredAudit:
         one, other = (adata.uns[key]["params"] for key in self.keys)
         if (one["group"], one["reference"]) != (other["reference"], other["group"]):
             return self
+        # A table of markers may list only the genes that go up, and so other genes each way round.
+        if "table_tool" in one and not np.array_equal(
+            *(adata.uns[key]["de"]["significant"] for key in self.keys)
+        ):
+            return self
         title = title_of(*(str(other[name]) for name in ("groupby", "group", "reference")))
         return replace(self, names=self.names[1:], titles=[title], keys=self.keys[1:])
 

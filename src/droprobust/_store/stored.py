@@ -143,6 +143,20 @@ class Stored:
         return np.intersect1d(significant, self.record["model"].get("chosen_genes", significant))
 
     @property
+    def is_of_table(self) -> bool:
+        return self.params.get("adopted_from") == "table"
+
+    @property
+    def is_stand_in(self) -> bool:
+        """Whether the significant genes are a table's, and the test is not the one that made it."""
+        return self.is_of_table and not self.params["table_reproduced"]
+
+    @cached_property
+    def called(self) -> np.ndarray:
+        """Mark the genes that pass the test that we ran. A table's significant genes may be others."""
+        return (self.de["padj"] <= self.params["fdr"]).to_numpy()
+
+    @property
     def n_rows(self) -> int:
         return len(self.record["model"]["in_group"])
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from droprobust._messages import counted, listed
+from droprobust._store.stored import Stored
 from droprobust._wording.comparison import LARGE_EFFECT
 from droprobust._wording.sentence import subject, verb
 
@@ -14,6 +15,16 @@ CHANGES = {
     "reversed": ("is now significant the other way", "are now significant the other way"),
     "gained": ("becomes significant", "become significant"),
 }
+
+
+def whose_test(stored: Stored) -> Iterator[str]:
+    if stored.is_stand_in:
+        yield "The stand-in test was run again, and not the table's own."
+    if stored.is_of_table and (n := int((stored.de["significant"].to_numpy() & ~stored.called).sum())):
+        yield (
+            f"It does not call {n:,} of the table's significant genes even with nothing dropped, so "
+            f"{verb(n, 'that is', 'those are')} not counted."
+        )
 
 
 def of_changes(dropped: str, genes: pd.DataFrame, gene_sets: pd.DataFrame | None) -> Iterator[str]:

@@ -75,7 +75,7 @@ class Comparison:
                 "gene": np.array(own.index, object),
                 "verdict": found.pop("verdict"),
                 "log2fc": log2fc,
-                "padj": own["padj"].to_numpy(),
+                "padj": own["table_padj" if self.stored.is_of_table else "padj"].to_numpy(),
                 **found,
                 "gene_position": rows,
                 "at": at,

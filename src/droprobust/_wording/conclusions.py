@@ -12,6 +12,7 @@ from droprobust._wording.comparison import Comparison
 from droprobust._wording.one import in_order, sentences_of
 from droprobust._wording.sentence import Place, Sentence, call
 from droprobust._wording.several import sentences_of_several
+from droprobust._wording.tables import of_table
 
 MAX_SENTENCES = 10
 
@@ -36,6 +37,7 @@ def conclusions_of(comparisons: dict[str, Comparison], audit: StoredAudit | None
 def every_sentence(comparisons: dict[str, Comparison], audit: StoredAudit | None, key: str) -> list[Sentence]:
     [(title, first), *others] = comparisons.items()
     found = sentences_of_several(comparisons, key) if others else sentences_of(first)
+    found += of_table([own.stored for own in comparisons.values()])
     if audit is not None:
         found += _of_the_audit(audit, None if others else title)
     return in_order(found)

@@ -11,6 +11,7 @@ from droprobust._messages import counted, listed, sentence
 from droprobust._model.registry import TESTS
 from droprobust._store.audits import StoredAudit
 from droprobust._store.gene_sets import StoredGeneSets
+from droprobust._wording import tables
 from droprobust._wording.comparison import Comparison
 from droprobust._wording.wording import wordings
 
@@ -34,6 +35,7 @@ def methods_paragraph(by_title: dict[str, Comparison], audit: StoredAudit) -> st
     searched = (StoredGeneSets.find(own.stored, None) for own in comparisons)
     sentences = [
         *_of_the_test([own.stored.settings for own in comparisons], list(by_title)),
+        *tables.methods([own.stored for own in comparisons]),
         *(
             f"{choice if choice.startswith('scanpy') else sentence(choice)}.".replace("`", "")
             for choice in audit.choices
@@ -63,33 +65,56 @@ def _of_the_test(every: list[dict[str, Any]], titles: list[str]) -> Iterator[str
         )
     corrections = [words for name, words in CORRECTIONS.items() if settings.get(name)]
     test = TESTS[settings["test"]].description + f" corrected for {listed(corrections)}" * bool(corrections)
-    tool = f" in {SOURCES[settings['adopted_from']]}" if "adopted_from" in settings else ""
-    effect = f"Differential expression by {settings['groupby']} ({what})"
-    opening = f"{sentence(settings.get('effect', effect))} was tested{tool} with {test}"
-    if "log_base" in settings:
-        yield f"{opening} on log-normalised values."
+    source = SOURCES.get(settings.get("adopted_from", ""))
+    effect = sentence(settings.get("effect", f"Differential expression by {settings['groupby']} ({what})"))
+    how = f"{test} {_of_the_model(settings, names_sizes=source is None)}"
+    if "table_tool" not in settings:
+        yield f"{effect} was tested{f' in {source}' if source else ''} with {how}."
     else:
-        rows = (
-            f"counts summed by {settings['pseudobulk']} and group"
-            if settings.get("pseudobulk")
-            else "the counts"
-        )
-        terms = settings.get("design") or " + ".join(
-            [f"~ {settings['groupby']}", *settings.get("covariates", ())]
-        )
-        sizes = settings.get("size_factors", "given")
-        of_sizes = "" if tool or sizes == "given" else f", size factors from {SIZES.get(sizes, sizes)}"
-        yield (
-            f"{opening} in a negative binomial model of {rows} (design {terms}{of_sizes}, pseudocount "
-            f"{settings['pseudocount']:g})."
-        )
+        columns = f" with the columns of {settings['table_tool']}" * bool(settings["table_tool"])
+        yield f"{effect} was taken from a table of results{columns}."
+        if not (n := sum(not own["table_reproduced"] for own in every)):
+            yield f"Its p-values and fold changes were reproduced with {how}."
+        else:
+            where = f" in {n:,} of the {len(every):,} comparisons" * (n < len(every))
+            yield f"Its own test was not reproduced{where}, and every refit was made with a stand-in: {how}."
     against = f", against a log2 fold change of {settings['lfc_null']:g}" if settings["lfc_null"] else ""
-    level = (
-        "Bonferroni-adjusted p-value"
-        if settings.get("corr_method") == "bonferroni"
-        else "Benjamini-Hochberg false discovery rate"
-    )
+    level = "Benjamini-Hochberg false discovery rate"
+    if settings.get("corr_method") == "bonferroni":
+        level = "Bonferroni-adjusted p-value"
+    elif "table_tool" in settings:
+        yield (
+            f"Genes were significant where the table's adjusted p-value was at most {settings['fdr']:g}, and "
+            f"in a refit at that {level}{against}."
+        )
+        return
     yield f"Genes were significant at a {level} of {settings['fdr']:g}{against}."
+
+
+def _of_the_model(settings: dict[str, Any], *, names_sizes: bool) -> str:
+    family, are_logs = TESTS[settings["test"]].family, "log_base" in settings
+    if not family.takes_design:
+        scaled = (
+            f" (counts scaled to {settings['scale_factor']:,.0f} a cell)"
+            if "scale_factor" in settings
+            else ""
+        )
+        return f"on log-normalised values{scaled}"
+    rows = "log-normalised values" if are_logs else "the counts"
+    if by := settings.get("pseudobulk"):
+        rows = f"{'log-normalised values averaged' if are_logs else 'counts summed'} by {by} and group"
+    if family.takes_logs and not are_logs:
+        rows = f"the normalised logs of {rows}"
+    terms = settings.get("design") or " + ".join(
+        [f"~ {settings['groupby']}", *settings.get("covariates", ())]
+    )
+    details, sizes = [f"design {terms}"], settings.get("size_factors", "given")
+    if names_sizes and sizes != "given" and not are_logs and "size_factors" not in family.refuses:
+        details.append(f"size factors from {SIZES.get(sizes, sizes)}")
+    if "pseudocount" not in family.refuses:
+        details.append(f"pseudocount {settings['pseudocount']:g}")
+    effect = f", whose effect is the log2 {family.measure}" * (family.measure != tables.FOLD_CHANGE)
+    return f"in {family.model.format(rows)} ({', '.join(details)}){effect}"
 
 
 def _of_gene_sets(found: StoredGeneSets | None, noun: str) -> Iterator[str]:

@@ -14,6 +14,7 @@ from droprobust._wording.comparison import Comparison
 from droprobust._wording.gene_sets import of_gene_sets
 from droprobust._wording.markers import of_top_markers
 from droprobust._wording.sentence import Place, Sentence, call, subject, verb
+from droprobust._wording.tables import qualified
 from droprobust._wording.wording import wordings
 
 # The likeliest first.
@@ -40,6 +41,7 @@ def sentences_of(comparison: Comparison) -> list[Sentence]:
         *_left_out(comparison),
         *_not_checked(comparison),
     ]
+    found = qualified(comparison.stored, found)
     return in_order([*found, *_summary(comparison, found)])
 
 

@@ -6,7 +6,10 @@ from typing import Any
 import pandas as pd
 
 from droprobust._diagnosis.catalogue import NOT_AUDITED
+from droprobust._messages import sentence
+from droprobust._model.registry import family_of
 from droprobust._wording.comparison import Comparison
+from droprobust._wording.tables import FOLD_CHANGE, IN_STAND_IN
 from droprobust._wording.wording import wordings
 
 # From this size, a fold change against a group without counts could be taken at its word.
@@ -18,20 +21,33 @@ def reasons_for(comparison: Comparison, genes: pd.DataFrame) -> list[str]:
     by_verdict = {NOT_AUDITED: _not_audited} | {
         name: own for words in wordings().values() for name, own in words.reasons.items()
     }
-    return [
-        "; ".join([by_verdict[gene.verdict](comparison, gene), *_notes(comparison, gene)]) + "."
-        for gene in genes.itertuples()
-    ]
+    stored = comparison.stored
+    measure = family_of(stored.params["test"]).measure
+
+    def reason(gene: Any) -> str:
+        is_uncalled = gene.verdict == "borderline" and not stored.called[gene.gene_position]
+        text = (_uncalled if is_uncalled else by_verdict[gene.verdict])(comparison, gene)
+        if measure != FOLD_CHANGE:
+            text = text.replace("log2fc ", f"log2 {measure} ")
+        if stored.is_stand_in and gene.verdict != NOT_AUDITED:
+            text = f"{sentence(IN_STAND_IN)}, {text[0].lower()}{text[1:]}"
+        return "; ".join([text, *_notes(comparison, gene, measure)]) + "."
+
+    return list(map(reason, genes.itertuples()))
 
 
 def _not_audited(comparison: Comparison, gene: Any) -> str:
-    return (
-        "It keeps PyDESeq2's numbers, and its status is "
-        f"{comparison.stored.de['status'].iloc[gene.gene_position]!r}"
-    )
+    stored = comparison.stored
+    why = "Our test has no result for it" if stored.is_of_table else "It keeps PyDESeq2's numbers"
+    return f"{why}, and its status is {stored.de['status'].iloc[gene.gene_position]!r}"
 
 
-def _notes(comparison: Comparison, gene: Any) -> Iterator[str]:
+def _uncalled(comparison: Comparison, gene: Any) -> str:
+    padj = comparison.stored.de["padj"].iloc[gene.gene_position]
+    return f"It is not significant even with nothing dropped (adjusted p = {padj:.3g})"
+
+
+def _notes(comparison: Comparison, gene: Any, measure: str) -> Iterator[str]:
     if (
         gene.cause
         and gene.verdict not in {"one_population", "depth"}
@@ -44,6 +60,6 @@ def _notes(comparison: Comparison, gene: Any) -> Iterator[str]:
         )
     if abs(gene.log2fc) >= HUGE and 0 in (gene.pct_reference, gene.pct_group):
         yield (
-            f"it has no counts in {comparison.labels[gene.pct_group == 0]}, so the size of its fold change "
+            f"it has no counts in {comparison.labels[gene.pct_group == 0]}, so the size of its {measure} "
             "is arbitrary"
         )

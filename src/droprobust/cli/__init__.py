@@ -130,7 +130,7 @@ def _read(path: Path, options: Options, stack: ExitStack) -> ad.AnnData:
 
 def _uses_audit(options: Options) -> bool:
     """Other runs fit just what their flags say, and choose nothing."""
-    return "by" in options or "from_scanpy" in options
+    return bool({"by", "from_scanpy", "table"} & set(options))
 
 
 def _fit_arguments(adata: ad.AnnData, options: Options) -> Options:
@@ -149,6 +149,9 @@ def _analyse(adata: ad.AnnData, gene_sets: pd.DataFrame | None, options: Options
     arguments, donor = _fit_arguments(adata, options), options.get("donor")
     if _uses_audit(options):
         arguments |= {"scanpy_key": options["from_scanpy"]} if "from_scanpy" in options else {}
+        arguments |= {name: options[name] for name in ("table", "sheet") if name in options}
+        if "columns" in options:
+            arguments["columns"] = dict(pair.split("=", 1) for pair in options["columns"])
         dr.tl.audit(adata, by=options.get("by"), donor=donor, **arguments)
     else:
         if "gene_symbols" in options:

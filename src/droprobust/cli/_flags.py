@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import droprobust as dr
 from droprobust._adopt.scanpy.match import SCANPY_KEY
+from droprobust._adopt.tables.layouts import ROLES
 from droprobust._dropping.outcomes import OUTCOMES, PAIRS, select_outcomes
 from droprobust._genesets.audit import ENRICHMENTS, METHODS
 from droprobust._genesets.contest import DIRECTIONS
@@ -89,7 +90,7 @@ DEFAULTS_IN_WORDS = {
     "group": "the second of two levels",
     "reference": "all other cells",
     "test": "wald_sandwich for cells, ql_f for samples",
-    "fdr": "0.01, or with --from-scanpy 0.05",
+    "fdr": "0.01, or with --from-scanpy or --table 0.05",
     "outcomes": "all but halve_effect",
     "k": "1, and 0.25%%, 0.5%%, 1%% and 2%% of the cells",
     "verify": "prove",
@@ -127,6 +128,19 @@ def build_parser() -> argparse.ArgumentParser:
         const=SCANPY_KEY,
         help="audit the stored result of sc.tl.rank_genes_groups (default key: %(const)s)",
     )
+    audit.add_argument(
+        "--table",
+        metavar="FILE",
+        help="audit this CSV, TSV or Excel table from Seurat, DESeq2, edgeR and others",
+    )
+    audit.add_argument(
+        "--columns",
+        metavar="ROLE=TITLE",
+        nargs="+",
+        action="extend",
+        help=f"the table's columns, if they are not recognised; the roles are {', '.join(ROLES)}",
+    )
+    audit.add_argument("--sheet", metavar="NAME", help="the sheet of the workbook that has the table")
     for title, (flags, signature) in SECTIONS.items():
         group = audit.add_argument_group(title)
         for name, options in flags.items():
@@ -148,6 +162,8 @@ def parse(argv: Sequence[str] | None) -> Options:
     options = vars(parser.parse_args(argv))
     if options["command"] == "demo":
         return DEMO | options
+    if "table" in options and "groupby" not in options:
+        parser.error("--table needs --groupby, the column of the groups that it compares")
     if ("groupby" in options) == ("from_scanpy" in options):
         parser.error("one of --groupby and --from-scanpy is required, and not both")
     return options
@@ -160,6 +176,10 @@ def check_options(options: Options) -> None:
         parameters.whole_number("--threads", options["threads"], 1)
     if not all("=" in pair for pair in options.get("at", ())):
         raise InputError("--at takes pairs such as genotype=KO.")
+    if not all("=" in pair for pair in options.get("columns", ())):
+        raise InputError("--columns takes pairs such as log2fc=lfc.")
+    for name in {"columns", "sheet"} & set(options) if "table" not in options else ():
+        raise InputError(f"--{name} needs --table.")
     if "max_fraction" in options:
         parameters.number("--max-fraction", options["max_fraction"], 0, 1, open_ends=True)
     if "lfc_threshold" in options:
@@ -180,7 +200,7 @@ def given(options: Options, flags: Mapping[str, Any]) -> Options:
 
 
 def input_paths(options: Options) -> list[Path]:
-    files = {name: options.get(name) for name in ("data", "gene_sets", "gene_info")}
+    files = {name: options.get(name) for name in ("data", "table", "gene_sets", "gene_info")}
     return [
         Path(path)
         for name, path in files.items()

@@ -233,8 +233,9 @@ def _by_donor(stored: Stored, drop_by: str) -> pd.DataFrame:
     same_way = (
         direction_of(table["stat"].to_numpy(), table["log2fc"].to_numpy()) * effects.evidence_after.ravel()
     )
-    table["erased"] = table["significant"] & (same_way < entry.cutoff(-1))
-    table["bestowed"] = ~table["significant"] & (same_way > entry.cutoff(1))
+    called = stored.called[position]
+    table["erased"] = called & (same_way < entry.cutoff(-1))
+    table["bestowed"] = ~called & (same_way > entry.cutoff(1))
     return tidy(
         table.assign(
             gene_position=position,

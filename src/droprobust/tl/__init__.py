@@ -6,6 +6,7 @@ from droprobust.tl._diagnose import diagnose
 from droprobust.tl._drop_robustness import drop_robustness
 from droprobust.tl._from_pydeseq2 import from_pydeseq2
 from droprobust.tl._from_scanpy import from_scanpy
+from droprobust.tl._from_table import from_table
 from droprobust.tl._gsea_robustness import gsea_robustness
 from droprobust.tl._influence import influence
 from droprobust.tl._refit import refit
@@ -18,6 +19,7 @@ __all__ = [
     "drop_robustness",
     "from_pydeseq2",
     "from_scanpy",
+    "from_table",
     "gsea_robustness",
     "influence",
     "refit",

@@ -1,3 +1,4 @@
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -6,6 +7,8 @@ import numpy as np
 from anndata import AnnData
 
 from droprobust._adopt.scanpy.plan import plan_scanpy
+from droprobust._adopt.tables.plan import plan_table
+from droprobust._adopt.tables.read import Table
 from droprobust._blocks.progress import no_bars
 from droprobust._dropping.limits import budget_of
 from droprobust._genesets.audit import ENRICHMENTS
@@ -39,6 +42,9 @@ def audit(
     gene_sets: GeneSets | None = None,
     enrichment: str = "ora",
     gene_symbols: str | None = None,
+    table: Table | None = None,
+    columns: Mapping[str, str] | None = None,
+    sheet: str | None = None,
     rng: int | np.random.Generator | None = 0,
     key_added: str = "dr",
     copy: bool = False,
@@ -68,6 +74,8 @@ def audit(
         How gene sets are scored: ``"ora"``, ``"ulm"`` or ``"gsea"``.
     gene_symbols
         The ``var`` column of the names that the gene sets use. By default the one that matches them best.
+    table, columns, sheet
+        A table of results to audit in place of a new test, as in :func:`from_table`. It needs ``groupby``.
     rng
         Seeds the simulations and searches.
     key_added
@@ -75,7 +83,8 @@ def audit(
     copy
         Return a copy and leave ``adata`` alone.
     **fit
-        Arguments of :func:`de_fit`, or with no ``groupby`` of :func:`from_scanpy`.
+        Arguments of :func:`de_fit`, or with no ``groupby`` of :func:`from_scanpy`, or with a ``table`` of
+        :func:`from_table`.
 
     Returns
     -------
@@ -96,40 +105,60 @@ def audit(
         if rng is None or isinstance(rng, np.random.Generator)
         else parameters.whole_number("rng", rng)
     )
-    with step(adata, copy=copy) as data:
-        check_new_key(adata, key_added)
+    check_fit_arguments("audit", [name for name in fit if name != "scanpy_key"])
+    if "scanpy_key" in fit and (groupby is not None or table is not None):
+        raise InputError("Pass `groupby` to test anew, or `scanpy_key` to audit scanpy's result; not both.")
+    if table is None and (columns is not None or sheet is not None):
+        raise InputError("`columns` and `sheet` need a `table`. Pass one, or leave them out.")
+
+    def settle(data: Data) -> tuple[AuditPlan, Step | None]:
         if donor is not None:
             column(data.obs, donor)
+        if table is not None:
+            plan = plan_table(data, table, groupby, by=by, donor=donor, columns=columns, sheet=sheet, fit=fit)
+        elif groupby is None:
+            plan = plan_scanpy(data, by, fit)
+        else:
+            plan = plan_anew(data, groupby, by, fit, None)
+        return plan, _gene_set_search(plan, gene_sets, enrichment, gene_symbols, seed)
+
+    judge = partial(diagnosed_writes, donor=donor, rng=seed)
+    return compared(adata, settle, judge, by=by, key=key_added, copy=copy)
+
+
+def check_fit_arguments(function: str, names: Iterable[str]) -> None:
+    for name in names:
+        if name not in FIT_ARGUMENTS:
+            raise TypeError(unknown(f"argument of `{function}`,", name, FIT_ARGUMENTS))
+
+
+def compared(
+    adata: AnnData,
+    settle: Callable[[Data], tuple[AuditPlan, Step | None]],
+    judge: Step,
+    *,
+    by: str | None,
+    key: str,
+    copy: bool,
+) -> AnnData | None:
+    """Make and store the comparisons of a plan. ``settle`` gives it, and any search among gene sets."""
+    with step(adata, copy=copy) as data:
+        check_new_key(adata, key)
         with noting_warnings(hold=True) as general, no_bars():
-            plan = _plan(data, groupby, by, fit)
-            search = _gene_set_search(plan, gene_sets, enrichment, gene_symbols, seed)
+            plan, search = settle(data)
         for choice in plan.choices:
             logger.info("%s.", sentence(choice))
         is_lone = by is None and len(plan.comparisons) == 1
-        keys = [key_added] if is_lone else keys_for(adata, key_added, [own.name for own in plan.comparisons])
-        run = Comparing(data, plan, partial(diagnosed_writes, donor=donor, rng=seed), search)
+        keys = [key] if is_lone else keys_for(adata, key, [own.name for own in plan.comparisons])
+        run = Comparing(data, plan, judge, search)
         run.compare_all(keys)
 
     general += run.warnings_of_audit()
-    writes: Writes = {**cleared_by(adata, key_added), **run.writes}
-    writes["uns", key_added] = {
-        **(writes["uns", key_added] or {}),
-        **run.stored(general).record(FORMAT_VERSION),
-    }
+    writes: Writes = {**cleared_by(adata, key), **run.writes}
+    writes["uns", key] = {**(writes["uns", key] or {}), **run.stored(general).record(FORMAT_VERSION)}
     for message in [*general, *by_comparison(run.raised)]:
         warn(message)
     return slots.commit(adata, writes, copy=copy)
-
-
-def _plan(data: Data, groupby: str | None, by: str | None, fit: dict[str, Any]) -> AuditPlan:
-    for name in fit:
-        if name not in [*FIT_ARGUMENTS, "scanpy_key"]:
-            raise TypeError(unknown("argument of `audit`,", name, FIT_ARGUMENTS))
-    if groupby is None:
-        return plan_scanpy(data, by, fit)
-    if "scanpy_key" in fit:
-        raise InputError("Pass `groupby` to test anew, or `scanpy_key` to audit scanpy's result; not both.")
-    return plan_anew(data, groupby, by, fit, None)
 
 
 def _gene_set_search(

@@ -87,7 +87,7 @@ def diagnosed_writes(stored: Stored, donor: str | None, rng: int | np.random.Gen
         cell_names=obs.index,
         annotations=once("columns", partial(other_columns, obs, [params["groupby"], donor])),
         seed=seeds["seed"],
-        genes=test.significant[np.isin(stored.tested[test.significant], stored.reported)],
+        genes=np.flatnonzero(np.isin(stored.tested, stored.reported)),
         symbols=once("symbols", partial(symbols_of, stored.source)),
         labels=(str(params["reference"]), str(params["group"])),
         levels=levels,

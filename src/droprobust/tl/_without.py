@@ -9,11 +9,11 @@ from droprobust._diagnosis.checks.donors import Donors
 from droprobust._input.columns import as_labels, column, positions
 from droprobust._messages import InputError, counted, examples, listed, some_of, unknown
 from droprobust._reopen.enrichment import enrich
-from droprobust._reopen.rerun import rerun
+from droprobust._reopen.rerun import comparable, rerun
 from droprobust._store.diagnosis import StoredDiagnosis
 from droprobust._store.gene_sets import StoredGeneSets
 from droprobust._store.stored import Stored
-from droprobust._wording.changes import of_changes
+from droprobust._wording.changes import of_changes, whose_test
 from droprobust._wording.comparison import Comparison
 from droprobust.get._tables import tidy
 from droprobust.tl._steps import step
@@ -88,11 +88,12 @@ def without(
         dropped = np.any([marks for marks, _ in parts], axis=0)
         after = rerun(stored, ~dropped, reestimate=True)
         sets = StoredGeneSets.find(stored, None)
-        genes = _gene_changes(stored.de, after)
+        genes = _gene_changes(*comparable(stored, after))
         gene_sets = None if sets is None or sets.collection is None else _set_changes(sets, after)
 
     named, n = listed(words for _, words in parts), counted(dropped.sum(), stored.noun)
     lines = list(of_changes(n if causes is None and donors is None else f"{named} ({n})", genes, gene_sets))
+    lines = [*whose_test(stored), *lines]
     if sets is not None and gene_sets is None:
         lines.append(
             "An earlier release audited the gene sets, and did not keep their genes, so audit them again."

@@ -66,7 +66,7 @@ class FewCells(Finding):
             budget=audited.plan.limits.budget,
             has_counts=case.test.counts is not None,
             has_twin=case.twin is not None,
-            n_erase=needed[ERASE],
+            n_erase=np.where(case.test.calls.significant[case.genes], needed[ERASE], 0),
             expected_erase=expected[ERASE],
             n_halve=needed[HALVE],
             expected_halve=expected[HALVE],
@@ -100,9 +100,12 @@ class FewCells(Finding):
 
 
 def _sets_behind(audited: Audited, genes: np.ndarray, carried: np.ndarray | str) -> list[np.ndarray]:
-    # A gene's goals are in the order of CHECKED, and the first always applies.
-    goal, found = np.searchsorted(audited.goals.gene, genes) + (carried == HALVE), audited.found
-    edges = np.append(0, np.cumsum(found.n_stored)).tolist()
+    # A gene's goals are in the order of CHECKED. A table's that our test does not call has none to erase.
+    goals, found = audited.goals, audited.found
+    first, last = (np.searchsorted(goals.gene, genes, side) for side in ("left", "right"))
+    erasable = np.isin(genes, goals.gene[goals.of_stat])
+    goal = np.where(carried == HALVE, last - 1, np.where(erasable, first, len(goals.gene)))
+    edges = np.cumsum([0, *found.n_stored, 0]).tolist()
     return [found.stored_units[edges[own] : edges[own + 1]] for own in goal.tolist()]
 
 

@@ -30,8 +30,9 @@ class Fragility(Finding):
     @classmethod
     def look(cls, case: Case, earlier: Findings) -> Self:
         # Genes that the user's filter chose are not like the twin's.
-        twin = case.twin if len(case.genes) == len(case.test.significant) else None
-        n_erase = earlier[FewCells].n_erase
+        twin = case.twin if np.array_equal(case.genes, case.test.significant) else None
+        called = case.test.calls.significant[case.genes]
+        n_erase = earlier[FewCells].n_erase[called]
         in_twin = {
             outcome: np.zeros(0) if twin is None else twin.by_cells.column("n_verified", outcome)
             for outcome in (ERASE, HALVE)
@@ -41,7 +42,7 @@ class Fragility(Finding):
             for name, n in {"one cell": 1, "2% of cells": budget_of(0.02, case.n_cells)}.items()
         ]
         if (donors := earlier.get(OneDonor)) is not None:
-            rows.append(("one donor", int(donors.erases.sum()), _erased_by_a_donor(case, twin)))
+            rows.append(("one donor", int(donors.erases[called].sum()), _erased_by_a_donor(case, twin)))
         shares = pd.DataFrame(rows, columns=["dropped", "n_erased", "share_twin"])
         return cls(shares=shares, twin_n_erase=in_twin[ERASE], twin_n_halve=in_twin[HALVE])
 

@@ -37,7 +37,7 @@ class ValueTest:
 
     @classmethod
     def of(cls, params: Mapping[str, Any], in_group: np.ndarray) -> "ValueTest":
-        effect = Effect(float(params["log_base"]), bool(params["mean_of_logs"]))
+        effect = Effect.of(params)
         return cls(
             name=str(params["test"]),
             tie_correct=bool(params["tie_correct"]),
@@ -190,7 +190,7 @@ class ValueBlock(Block):
     def _of_effect(self, gene: np.ndarray, cells: Drops) -> np.ndarray:
         sums, terms = self._sums(gene, cells), np.zeros((3, len(gene), 2))
         terms[1] = self.test.effect.slopes(sums) / sums.n
-        return self._quadratic(self._averaged, gene, sums.averaged / sums.n, terms)
+        return self._quadratic(self._averaged, gene, self.test.effect.mean(sums.averaged, sums.n), terms)
 
     def _of_stat(self, gene: np.ndarray, cells: Drops, of_evidence: bool) -> np.ndarray:
         test = self.test

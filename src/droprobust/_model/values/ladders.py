@@ -53,14 +53,16 @@ class EffectLadder(_Extremes):
         )
 
     def value(self, problem: np.ndarray, dropped: np.ndarray) -> np.ndarray:
-        reference, group = (
-            self.effect.level(self.left[problem, side, own] / (self.n[side] - own))
-            for side, own in enumerate(dropped)
-        )
-        return self.direction[problem] * np.log2(group / reference)
+        return self.ceiling(problem, dropped, dropped)
 
-    def ceiling(self, problem: np.ndarray, _fewest: np.ndarray, most: np.ndarray) -> np.ndarray:
-        return self.value(problem, most)
+    def ceiling(self, problem: np.ndarray, fewest: np.ndarray, most: np.ndarray) -> np.ndarray:
+        def level(side: int) -> np.ndarray:
+            # What is added to the sum raises the mean with every cell that goes, whichever way it is pushed.
+            sharing = np.where(self.direction[problem] * (2 * side - 1) > 0, most[side], fewest[side])
+            mean = self.left[problem, side, most[side]] / (self.n[side] - most[side])
+            return self.effect.level(mean + self.effect.added_to_sum / (self.n[side] - sharing))
+
+        return self.direction[problem] * np.log2(level(1) / level(0))
 
 
 class RankLadder(_Extremes):

@@ -1,0 +1,112 @@
+"""What was done with a table of results, and whose test the other sentences speak of."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from droprobust._messages import counted, listed
+from droprobust._model.registry import TESTS
+from droprobust._store.stored import Stored
+from droprobust._wording.sentence import Place, Sentence, verb
+
+# These say that something is, or stops being, significant in a test that we ran.
+OF_OUR_TEST = {"few cells", "one donor", "other donors", "depth", "fragility", "inflation"}
+IN_STAND_IN = "in the stand-in test"
+FOLD_CHANGE = "fold change"
+
+
+def qualified(stored: Stored, sentences: list[Sentence]) -> list[Sentence]:
+    """Say of one comparison's sentences whose test they speak of, and add the genes that they miss."""
+    found = [
+        own._replace(text=f"{own.text} ({IN_STAND_IN})")
+        if stored.is_stand_in and (own.kind in OF_OUR_TEST or own.place == Place.GENE_SETS)
+        else own
+        for own in sentences
+    ]
+    if n := int(stored.params.get("table_n_lost", 0)):
+        text = (
+            f"{counted(n, 'significant gene')} of the table could not be matched to one gene of these cells, "
+            f"and {verb(n, 'was', 'were')} not audited"
+        )
+        found.append(Sentence("not audited", Place.LIMIT, text, is_alarm=True))
+    return found
+
+
+def of_table(every: list[Stored]) -> Iterator[Sentence]:
+    """Say once for all comparisons how the table was matched."""
+    if not every[0].is_of_table:
+        return
+    stand_ins = [own for own in every if own.is_stand_in]
+    if not stand_ins:
+        n = sum(int(own.params["table_n_genes"]) for own in every)
+        text = (
+            f"The table's p-values and fold changes were reproduced by {named_test(every[0].settings)}, for "
+            f"{counted(n, 'gene' if len(every) == 1 else 'result')}"
+        )
+        yield Sentence("reproduced", Place.LIMIT, text, weight=3)
+        return
+    where = f" in {len(stand_ins):,} of the {len(every):,} comparisons" * (len(stand_ins) < len(every))
+    text = (
+        f"The table's own test was not reproduced{where}, so every flip{' there' * bool(where)} is that of a "
+        f"stand-in: {named_test(stand_ins[0].settings)}"
+    )
+    yield Sentence("stand-in", Place.LIMIT, text, weight=4)
+    yield Sentence("agreement", Place.LIMIT, agreement(stand_ins), weight=3)
+
+
+def named_test(settings: Mapping[str, Any]) -> str:
+    test = TESTS[settings["test"]]
+    if not test.family.takes_design:
+        return test.description
+    rows = (
+        f"sums by {settings['pseudobulk']}"
+        if settings.get("pseudobulk")
+        else "samples"
+        if settings["bulk"]
+        else "cells"
+    )
+    model = "" if test.family.measure == FOLD_CHANGE else " of detection"
+    terms = settings.get("covariates", ())
+    adjusted = f", adjusted for {listed(terms, len(terms))}" if terms else ""
+    design = f", with the design {settings['design'].replace('`', '')}" if "design" in settings else ""
+    return f"{test.description}{model} on {rows}{adjusted}{design}"
+
+
+def agreement(stand_ins: list[Stored]) -> str:
+    theirs, ours = (
+        np.concatenate(flags)
+        for flags in zip(*((own.de["significant"].to_numpy(), own.called) for own in stand_ins), strict=True)
+    )
+    # Of a gene that the table leaves out, we do not know that its test did not call it.
+    others = int((ours & ~theirs & np.concatenate([own.de["table_padj"].notna() for own in stand_ins])).sum())
+    noun = "significant gene" if len(stand_ins) == 1 else "significant result"
+    text = (
+        f"The stand-in calls {int((ours & theirs).sum()):,} of the table's {counted(theirs.sum(), noun)} and "
+        f"{f'{others:,}' if others else 'none'} of its others"
+    )
+    correlations = [own.params["table_correlation"] for own in stand_ins]
+    if np.isnan(correlations).any():
+        return f"{text}, and {'it has' if len(stand_ins) == 1 else 'some comparisons have'} too few genes to correlate their effects"
+    # Rounded down, since 1.00 would say that they are the same.
+    least = np.floor(100 * min(correlations) + 1e-9) / 100
+    return (
+        f"{text}, and their effects have a rank correlation of {least:.2f}{' or more' * (len(stand_ins) > 1)}"
+    )
+
+
+def methods(every: list[Stored]) -> Iterator[str]:
+    """Follow the description of our test."""
+    settings, stand_ins = every[0].settings, [own for own in every if own.is_stand_in]
+    if stand_ins:
+        yield f"{agreement(stand_ins)}."
+    if "min_pct" in settings and all(
+        own.params.get(name) == settings[name]
+        for own in every
+        for name in ("min_pct", "min_log2fc", "only_pos")
+    ):
+        size = "a" if settings["only_pos"] else "an absolute"
+        yield (
+            f"The table's significant genes were those that were also seen in at least {settings['min_pct']:.0%} "
+            f"of either group's cells and had {size} log2 fold change of at least {settings['min_log2fc']:.3g}."
+        )
