@@ -56,7 +56,8 @@ def methods_paragraph(by_title: dict[str, Comparison], audit: StoredAudit) -> st
 
 def _of_the_test(every: list[dict[str, Any]], titles: list[str]) -> Iterator[str]:
     settings, sides = every[0], {(own["group"], own["reference"]) for own in every}
-    what = f"{settings['group'] if len(sides) == 1 else 'each group'} against {settings['reference']}"
+    reference = settings["reference"] if len({own for _, own in sides}) == 1 else "the rest"
+    what = f"{settings['group'] if len(sides) == 1 else 'each group'} against {reference}"
     if len(every) > len(sides):
         what += (
             f", within each of {listed(titles, len(every))}"

@@ -6,10 +6,9 @@ from typing import Any
 import pandas as pd
 
 from droprobust._diagnosis.catalogue import NOT_AUDITED
-from droprobust._messages import sentence
 from droprobust._model.registry import family_of
 from droprobust._wording.comparison import Comparison
-from droprobust._wording.tables import FOLD_CHANGE, IN_STAND_IN
+from droprobust._wording.tables import FOLD_CHANGE, in_stand_in
 from droprobust._wording.wording import wordings
 
 # From this size, a fold change against a group without counts could be taken at its word.
@@ -30,7 +29,7 @@ def reasons_for(comparison: Comparison, genes: pd.DataFrame) -> list[str]:
         if measure != FOLD_CHANGE:
             text = text.replace("log2fc ", f"log2 {measure} ")
         if stored.is_stand_in and gene.verdict != NOT_AUDITED:
-            text = f"{sentence(IN_STAND_IN)}, {text[0].lower()}{text[1:]}"
+            text = in_stand_in(text)
         return "; ".join([text, *_notes(comparison, gene, measure)]) + "."
 
     return list(map(reason, genes.itertuples()))

@@ -1,5 +1,6 @@
 """What was done with a table of results, and whose test the other sentences speak of."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,15 +12,20 @@ from droprobust._store.stored import Stored
 from droprobust._wording.sentence import Place, Sentence, verb
 
 # These say that something is, or stops being, significant in a test that we ran.
-OF_OUR_TEST = {"few cells", "one donor", "other donors", "depth", "fragility", "inflation"}
-IN_STAND_IN = "in the stand-in test"
+OF_OUR_TEST = {"few cells", "one donor", "other donors", "not across donors", "opposed", "depth", "fragility"}
+# Any other word that opens a sentence may be the name of a gene.
+OPENING = re.compile(r"(All|At|Dropping|It|No|None|The|When|With|Without) ")
 FOLD_CHANGE = "fold change"
+
+
+def in_stand_in(text: str) -> str:
+    return f"In the stand-in test, {text[0].lower() if OPENING.match(text) else text[0]}{text[1:]}"
 
 
 def qualified(stored: Stored, sentences: list[Sentence]) -> list[Sentence]:
     """Say of one comparison's sentences whose test they speak of, and add the genes that they miss."""
     found = [
-        own._replace(text=f"{own.text} ({IN_STAND_IN})")
+        own._replace(text=in_stand_in(own.text))
         if stored.is_stand_in and (own.kind in OF_OUR_TEST or own.place == Place.GENE_SETS)
         else own
         for own in sentences
@@ -78,13 +84,11 @@ def agreement(stand_ins: list[Stored]) -> str:
         np.concatenate(flags)
         for flags in zip(*((own.de["significant"].to_numpy(), own.called) for own in stand_ins), strict=True)
     )
-    # Of a gene that the table leaves out, we do not know that its test did not call it.
-    others = int((ours & ~theirs & np.concatenate([own.de["table_padj"].notna() for own in stand_ins])).sum())
     noun = "significant gene" if len(stand_ins) == 1 else "significant result"
-    text = (
-        f"The stand-in calls {int((ours & theirs).sum()):,} of the table's {counted(theirs.sum(), noun)} and "
-        f"{f'{others:,}' if others else 'none'} of its others"
-    )
+    text = f"The stand-in calls {int((ours & theirs).sum()):,} of the table's {counted(theirs.sum(), noun)}"
+    # Of a gene that the table leaves out, we do not know that its test did not call it.
+    if (others := ~theirs & np.concatenate([own.de["table_padj"].notna() for own in stand_ins])).any():
+        text += f" and {int((ours & others).sum()):,} of its {counted(others.sum(), 'other')}"
     correlations = [own.params["table_correlation"] for own in stand_ins]
     if np.isnan(correlations).any():
         return f"{text}, and {'it has' if len(stand_ins) == 1 else 'some comparisons have'} too few genes to correlate their effects"

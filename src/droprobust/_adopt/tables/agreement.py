@@ -11,7 +11,7 @@ Z_TOLERANCE, EFFECT_TOLERANCE = 2e-3, 2e-4
 SMALLEST_P = 1e-290
 # Below these, the table is not of this comparison.
 LEAST_CORRELATION, LEAST_SAME_SIGN = 0.8, 0.9
-FEWEST_TO_CORRELATE, FEWEST_PRECISE = 10, 3
+FEWEST_TO_CORRELATE, FEWEST_FOR_SIGNS, FEWEST_PRECISE = 10, 5, 3
 
 
 class Agreement(NamedTuple):
@@ -20,7 +20,7 @@ class Agreement(NamedTuple):
     n_genes: int
     correlation: float  # of the effects' ranks; NaN if there are too few
     same_sign: float  # the share, of the table's strongest genes
-    distance: float  # between the z-scores, as a share of the table's
+    distance: float  # the mean gap in log(1 + |z|), in which the strongest genes do not outweigh the rest
     same_effects: bool
     same_pvalues: bool
 
@@ -45,7 +45,7 @@ def agreement_of(theirs: pd.DataFrame, ours: pd.DataFrame) -> Agreement:
     effects = theirs["log2fc"].to_numpy(), ours["log2fc"].to_numpy()
     which = "pval" if theirs["pval"].notna().all() else "padj"
     their_z, our_z = _z(theirs[which].to_numpy()), _z(ours[which].to_numpy())
-    strongest = np.argsort(-their_z, kind="stable")[: max(theirs["significant"].sum(), FEWEST_TO_CORRELATE)]
+    strongest = np.argsort(-their_z, kind="stable")[: max(theirs["significant"].sum(), FEWEST_FOR_SIGNS)]
     strongest = strongest[effects[0][strongest] != 0]
     ranks = [pd.Series(own).rank().to_numpy() for own in effects]
     can_correlate = len(theirs) >= FEWEST_TO_CORRELATE and all(np.ptp(own) > 0 for own in ranks)
@@ -56,7 +56,7 @@ def agreement_of(theirs: pd.DataFrame, ours: pd.DataFrame) -> Agreement:
         gaps = np.nan_to_num(np.abs(effects[0] - effects[1]), nan=0, posinf=1)
     known = (theirs[which] > theirs[f"{which}_rounding"]).to_numpy()
     precise = (theirs[which] > 20 * theirs[f"{which}_rounding"]) & theirs[which].between(SMALLEST_P, 0.5)
-    distance = np.abs(their_z - our_z)[known].sum() / max(their_z[known].sum(), 1e-9)
+    distance = np.abs(np.log1p(their_z) - np.log1p(our_z))[known].sum() / max(known.sum(), 1)
     return Agreement(
         n_genes=len(theirs),
         correlation=float(np.corrcoef(*ranks)[0, 1]) if can_correlate else np.nan,

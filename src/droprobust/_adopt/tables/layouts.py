@@ -25,12 +25,14 @@ class Layout(NamedTuple):
 
 
 OF_SEURAT = ("wilcoxon", "t-test", "linear", "detection")
+# voom weighs samples by their depth, as a model of the counts does and our linear model does not.
+OF_LIMMA = ("linear", "ql_f")
 LAYOUTS = (
     Layout("Seurat", "avg_log2FC", "p_val", "p_val_adj", OF_SEURAT),
     Layout("Seurat", "avg_logFC", "p_val", "p_val_adj", OF_SEURAT, base=np.e),
     Layout("DESeq2", "log2FoldChange", "pvalue", "padj", ("wald_expected",)),
     Layout("edgeR", "logFC", "PValue", "FDR"),
-    Layout("limma", "logFC", "P.Value", "adj.P.Val", ("linear",)),
+    Layout("limma", "logFC", "P.Value", "adj.P.Val", OF_LIMMA),
     Layout("muscat", "logFC", "p_val", "p_adj.loc"),
     Layout("MAST", "coef", "Pr(>Chisq)", "fdr", ("linear", "detection")),
     Layout("scanpy", "logfoldchanges", "pvals", "pvals_adj", ON_VALUES),
@@ -38,12 +40,10 @@ LAYOUTS = (
 )
 # The first of these columns that a table has gives its test away.
 TEST_BY_COLUMN = {
-    "F": "ql_f",
-    "LR": "lr",
-    "logCPM": "lr",
-    "baseMean": "wald_expected",
-    "AveExpr": "linear",
-    "t_value": "linear",
+    "AveExpr": OF_LIMMA,
+    "F": ("ql_f",),
+    "logCPM": ("lr",),
+    "baseMean": ("wald_expected",),
 }
 GENE_TITLES = """gene genes names variable primerid feature features symbol genesymbol genename geneid id name
     ensembl ensemblid ensemblgeneid""".split()  # noqa: SIM905
@@ -143,7 +143,7 @@ def find_columns(titles: Sequence[str], named: Mapping[str, str]) -> Columns:
     # Row names come first, under no title or under one that a reader made up.
     genes += [at for at in range(min(2, len(have))) if at not in [*genes, *labels, *numbers.values()]]
     genes = [position(named["gene"])] if "gene" in named else genes
-    by_statistic = tuple(test for title, test in TEST_BY_COLUMN.items() if plain(title) in have)[:1]
+    by_statistic = next((tests for title, tests in TEST_BY_COLUMN.items() if plain(title) in have), ())
     return Columns(
         tool=layout.tool if is_known else "",
         tests=(layout.tests if is_known else ()) or by_statistic or ANY_TEST,

@@ -19,11 +19,11 @@ from droprobust._input.data import Data, Source
 from droprobust._input.fit.comparison import compare
 from droprobust._input.planning.audit import AuditPlan, plan_anew
 from droprobust._input.planning.comparisons import Planned, spelled
-from droprobust._messages import InputError, examples, noting_warnings, unknown, warn
+from droprobust._messages import InputError, examples, logger, noting_warnings, unknown, warn
 
 TABLE_FDR = 0.05
-# A test whose z-scores are within this share of the table's leaves no need for the slow ones.
-NEAR = 0.25
+# A test within this distance of the table leaves no need for the slow ones.
+NEAR = 0.15
 # In one comparison, a few genes may share a name. More repeats than this are comparisons without labels.
 MOST_REPEATED = 0.1
 # The test is chosen on the longest comparison, or failing that on the next few.
@@ -64,7 +64,7 @@ def plan_table(
     if by is None and planner.parts.by is not None and data.obs[planner.parts.by].nunique() > 1:
         plan.choices.append(f"the table's labels were taken for those of `obs[{planner.parts.by!r}]`")
     if matched.held_in is not None:
-        plan.choices.append(f"the table's genes were found by `var[{matched.held_in!r}]`")
+        logger.info("The table's genes were found by `var[%r]`.", matched.held_in)
     return plan._replace(adopt=partial(adopt_part, results, settings))
 
 
