@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from droprobust._adopt.tables.agreement import SAFE_CORRELATION
 from droprobust._messages import counted, listed
 from droprobust._model.registry import TESTS
 from droprobust._store.stored import Stored
@@ -58,7 +59,9 @@ def of_table(every: list[Stored]) -> Iterator[Sentence]:
         f"stand-in: {named_test(stand_ins[0].settings)}"
     )
     yield Sentence("stand-in", Place.LIMIT, text, weight=4)
-    yield Sentence("agreement", Place.LIMIT, agreement(stand_ins), weight=3)
+    is_low = any(own.params["table_correlation"] < SAFE_CORRELATION for own in stand_ins)
+    text = agreement(stand_ins) + ", so check that these are the cells that were tested" * is_low
+    yield Sentence("agreement", Place.LIMIT, text, weight=3, is_alarm=is_low)
 
 
 def named_test(settings: Mapping[str, Any]) -> str:

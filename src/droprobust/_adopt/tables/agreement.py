@@ -11,6 +11,8 @@ Z_TOLERANCE, EFFECT_TOLERANCE = 2e-3, 2e-4
 SMALLEST_P = 1e-290
 # Below these, the table is not of this comparison.
 LEAST_CORRELATION, LEAST_SAME_SIGN = 0.8, 0.9
+# Below this it may not be. The same cells mostly give over 0.95, and a mixture that holds them under 0.9.
+SAFE_CORRELATION = 0.9
 FEWEST_TO_CORRELATE, FEWEST_FOR_SIGNS, FEWEST_PRECISE = 10, 5, 3
 
 
@@ -23,6 +25,7 @@ class Agreement(NamedTuple):
     distance: float  # the mean gap in log(1 + |z|), in which the strongest genes do not outweigh the rest
     same_effects: bool
     same_pvalues: bool
+    least_correlation: float = LEAST_CORRELATION
 
     @property
     def is_swapped(self) -> bool:
@@ -31,7 +34,7 @@ class Agreement(NamedTuple):
     @property
     def is_near(self) -> bool:
         return self.same_effects or (
-            self.same_sign >= LEAST_SAME_SIGN and not self.correlation < LEAST_CORRELATION
+            self.same_sign >= LEAST_SAME_SIGN and not self.correlation < self.least_correlation
         )
 
 
@@ -57,6 +60,8 @@ def agreement_of(theirs: pd.DataFrame, ours: pd.DataFrame) -> Agreement:
     known = (theirs[which] > theirs[f"{which}_rounding"]).to_numpy()
     precise = (theirs[which] > 20 * theirs[f"{which}_rounding"]) & theirs[which].between(SMALLEST_P, 0.5)
     distance = np.abs(np.log1p(their_z) - np.log1p(our_z))[known].sum() / max(known.sum(), 1)
+    # Where only significant genes of both signs are listed, their signs alone give a correlation of 0.75.
+    is_split = theirs["significant"].mean() > 0.8 and 0.2 < (effects[0] > 0).mean() < 0.8
     return Agreement(
         n_genes=len(theirs),
         correlation=float(np.corrcoef(*ranks)[0, 1]) if can_correlate else np.nan,
@@ -67,6 +72,7 @@ def agreement_of(theirs: pd.DataFrame, ours: pd.DataFrame) -> Agreement:
         same_pvalues=is_whole
         and precise.sum() >= min(FEWEST_PRECISE, len(theirs))
         and same_pvalues(theirs, ours, which),
+        least_correlation=SAFE_CORRELATION if is_split else LEAST_CORRELATION,
     )
 
 

@@ -2,13 +2,14 @@
 
 import datetime
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
-from droprobust._adopt.tables.layouts import is_header, no_header
+from droprobust._adopt.tables.layouts import find_columns, is_header, no_header
+from droprobust._adopt.tables.numbers import as_number
 from droprobust._messages import InputError, unknown
 from droprobust._set_files.delimited import LineError, Row, split_rows
 from droprobust._set_files.text import read_text
@@ -58,7 +59,7 @@ def of_file(path: Path, named: Mapping[str, str], sheet: str | None) -> list[Gri
         if (at := _find_header(rows, named)) is not None:
             # What is above the titles may be prose, with quotation marks that are never closed.
             body = "\n" * (rows[at].line - 1) + text.split("\n", rows[at].line - 1)[-1]
-            return [_under_titles(split_rows(body, separator))]
+            return [_under_titles(split_rows(body, separator), named)]
     if not text.strip():
         raise InputError("It is empty. Save the table again.")
     raise InputError(no_header(max(likeliest, key=len), named))
@@ -92,7 +93,7 @@ def _of_workbook(path: Path, named: Mapping[str, str], sheet: str | None) -> lis
         likeliest.append(_widest(rows[:MOST_TITLE_ROWS]))
         if (at := _find_header(rows[:MOST_TITLE_ROWS], named)) is not None:
             margin = min(next(at for at, field in enumerate(row.fields) if field) for row in rows[at:])
-            grid = _under_titles([Row(row.line, row.fields[margin:]) for row in rows[at:]])
+            grid = _under_titles([Row(row.line, row.fields[margin:]) for row in rows[at:]], named)
             grids.append(grid._replace(unit=f"sheet {name!r}, row", sheet=str(name)))
     if not grids:
         raise InputError(no_header(max(likeliest, key=len), named))
@@ -109,7 +110,7 @@ def _as_text(value: object) -> str:
     return str(value).removesuffix(".0")
 
 
-def _trimmed(values: Iterator[object]) -> list[str]:
+def _trimmed(values: Iterable[object]) -> list[str]:
     fields = list(map(_as_text, values))
     while fields and not fields[-1]:
         fields.pop()
@@ -128,17 +129,26 @@ def _widest(rows: list[Row]) -> list[str]:
 def _find_header(rows: list[Row], named: Mapping[str, str]) -> int | None:
     found = [at for at, row in enumerate(rows) if is_header(row.fields, named)]
     # A note above the table may mention its columns, but has no numbers beneath it.
-    with_numbers = (at for at in found if at + 1 not in found)
-    return next(with_numbers, None)
+    return next((at for at in found if at + 1 not in found), None)
 
 
-def _under_titles(rows: list[Row]) -> Grid:
+def _stand_over_numbers(titles: list[str], rows: list[Row], named: Mapping[str, str]) -> bool:
+    for role, at in find_columns(titles, named).numbers.items():
+        for number in (as_number(row.fields[at]) for row in rows[:MOST_TITLE_ROWS]):
+            if number is None or (role != "log2fc" and abs(float(number) - 0.5) > 0.5):
+                return False
+    return True
+
+
+def _under_titles(rows: list[Row], named: Mapping[str, str]) -> Grid:
     titles = rows[0].fields
     body = [row for row in rows[1:] if row.fields != titles and not row.fields[0].startswith("#")]
     longer = [row for row in body if len(row.fields) > len(titles)]
-    # `write.table` gives the row names no title, so that every title stands one place too far left.
+    # `write.table` gives the row names no title, so that every title stands one place too far left. But it
+    # may be the last column that has none.
     if titles[0] and 2 * len(longer) > sum(len(row.fields) > 1 for row in body):
-        titles = ["", *titles]
+        ways = ["", *titles], [*titles, ""]
+        titles = next((own for own in ways if _stand_over_numbers(own, longer, named)), ways[0])
         longer = [row for row in longer if len(row.fields) > len(titles)]
     if longer:
         raise LineError(

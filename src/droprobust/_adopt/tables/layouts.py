@@ -25,12 +25,13 @@ class Layout(NamedTuple):
 
 
 OF_SEURAT = ("wilcoxon", "t-test", "linear", "detection")
+OF_DESEQ2 = ("wald_expected",)
 # voom weighs samples by their depth, as a model of the counts does and our linear model does not.
 OF_LIMMA = ("linear", "ql_f")
 LAYOUTS = (
     Layout("Seurat", "avg_log2FC", "p_val", "p_val_adj", OF_SEURAT),
     Layout("Seurat", "avg_logFC", "p_val", "p_val_adj", OF_SEURAT, base=np.e),
-    Layout("DESeq2", "log2FoldChange", "pvalue", "padj", ("wald_expected",)),
+    Layout("DESeq2", "log2FoldChange", "pvalue", "padj", OF_DESEQ2),
     Layout("edgeR", "logFC", "PValue", "FDR"),
     Layout("limma", "logFC", "P.Value", "adj.P.Val", OF_LIMMA),
     Layout("muscat", "logFC", "p_val", "p_adj.loc"),
@@ -43,7 +44,7 @@ TEST_BY_COLUMN = {
     "AveExpr": OF_LIMMA,
     "F": ("ql_f",),
     "logCPM": ("lr",),
-    "baseMean": ("wald_expected",),
+    "baseMean": OF_DESEQ2,
 }
 GENE_TITLES = """gene genes names variable primerid feature features symbol genesymbol genename geneid id name
     ensembl ensemblid ensemblgeneid""".split()  # noqa: SIM905
@@ -141,7 +142,8 @@ def find_columns(titles: Sequence[str], named: Mapping[str, str]) -> Columns:
     labels += [at for at, own in enumerate(have) if own in LABEL_TITLES and at not in labels]
     genes = [at for title in GENE_TITLES for at, own in enumerate(have) if own == title]
     # Row names come first, under no title or under one that a reader made up.
-    genes += [at for at in range(min(2, len(have))) if at not in [*genes, *labels, *numbers.values()]]
+    taken = [*genes, *labels, *numbers.values()]
+    genes += [at for at, own in enumerate(have) if (at < 2 or not own) and at not in taken]
     genes = [position(named["gene"])] if "gene" in named else genes
     by_statistic = next((tests for title, tests in TEST_BY_COLUMN.items() if plain(title) in have), ())
     return Columns(

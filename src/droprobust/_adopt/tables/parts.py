@@ -55,16 +55,17 @@ def find_parts(labels: pd.DataFrame, obs: pd.DataFrame, groupby: str, by: str | 
     return Parts(groups, by, levels)
 
 
-def _loosely(label: str) -> str:
-    """A sheet's name cannot hold every mark, and is often 'Cluster 3' for '3'."""
-    return re.sub(r"^cluster|[^\w+-]|_", "", label.lower())
+def _loosely(label: str) -> tuple[str, ...]:
+    """Keep words, numbers and signs. A sheet's name lacks some marks, and is often 'Cluster 3' for '3'."""
+    return tuple(re.findall(r"[^\W\d_]+|\d+|[+-]", label.lower().removeprefix("cluster").removesuffix(".0")))
 
 
 def _as_levels(written: np.ndarray, values: pd.Series) -> np.ndarray | None:
     """Respell the labels as a column's levels, unless most are none of them."""
     levels, distinct = list(as_labels(values).categories), pd.unique(written)
-    loose = pd.Series(levels, [_loosely(level.removesuffix(".0")) for level in levels], dtype=object)
-    loose = loose[~loose.index.duplicated(keep=False) & ~loose.isin(distinct)]
+    keys = list(map(_loosely, levels))
+    loose = {key: level for key, level in zip(keys, levels, strict=True) if keys.count(key) == 1}
+    loose = {key: level for key, level in loose.items() if key and level not in distinct}
     spelt = {label: label if label in levels else loose.get(_loosely(label), label) for label in distinct}
     if 2 * len(set(spelt.values()) & set(levels)) <= len(distinct):
         return None

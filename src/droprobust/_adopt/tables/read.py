@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from decimal import Decimal
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -11,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from droprobust._adopt.tables.grids import Grid, of_file, of_frame
-from droprobust._adopt.tables.layouts import Columns, checked_roles, find_columns
-from droprobust._messages import InputError
+from droprobust._adopt.tables.layouts import OF_DESEQ2, Columns, checked_roles, find_columns
+from droprobust._adopt.tables.numbers import as_number, rounding_of
+from droprobust._messages import InputError, counted, examples, warn
 
 Table: TypeAlias = pd.DataFrame | str | PathLike[str]
 
-MISSING = {"", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "-", "–", "—", "."}
-NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d{1,4})?|inf|infinity)", re.ASCII)
 SHEET = "sheet"
 
 
@@ -49,6 +47,8 @@ def read_table(table: Table, columns: Mapping[str, str] | None = None, sheet: st
         grids = [of_frame(table, named)] if path is None else of_file(path, named, sheet)
         return _joined(grids, named)
     except InputError as error:
+        if str(error).startswith(str(path)):
+            raise
         raise InputError(f"Cannot read {path or 'the table'}: {_lowered(str(error))}") from error
 
 
@@ -78,15 +78,24 @@ def _joined(grids: list[Grid], named: Mapping[str, str]) -> Results:
             f"It has no adjusted p-values under {first.titles[columns.numbers['padj']]!r}. Save the table "
             "with its numbers."
         )
-    numbers, names, labels = (
-        part[kept].reset_index(drop=True) for part in (numbers, cells[columns.genes], labels)
-    )
+    names = cells[[at for at in columns.genes if any(map(_may_be_a_name, cells[at][kept]))]]
     if names.columns.empty:
         raise InputError(
             "It has no column of genes. Save it with its row names, or name the column, as in "
             "`columns={'gene': 'symbol'}`."
         )
+    # Only DESeq2 leaves some genes' p-values unadjusted on purpose.
+    if (unadjusted := numbers["pval"].notna() & ~kept).any() and columns.tests != OF_DESEQ2:
+        warn(
+            f"Left out {counted(unadjusted.sum(), 'row')} of the table with a p-value but no adjusted one, such "
+            f"as {examples(names.iloc[:, 0][unadjusted], 3)}. Check that the table was saved whole."
+        )
+    numbers, names, labels = (part[kept].reset_index(drop=True) for part in (numbers, names, labels))
     return Results(columns.tool, columns.tests, numbers, names, labels, columns.base)
+
+
+def _may_be_a_name(written: str) -> bool:
+    return written.isdigit() or as_number(written) is None
 
 
 def _numbers(grid: Grid, columns: Columns) -> pd.DataFrame:
@@ -106,20 +115,15 @@ def _numbers(grid: Grid, columns: Columns) -> pd.DataFrame:
 def _parsed(grid: Grid, at: int) -> tuple[np.ndarray, np.ndarray]:
     values, rounding = np.full((2, len(grid.cells)), np.nan)
     for row, written in enumerate(grid.cells[at]):
-        # No p-value or log fold change reaches a thousand, so a comma can only be a decimal one.
-        text = written.lower().replace("−", "-").replace(",", ".").removeprefix("'")
-        if text in MISSING:
-            continue
-        if not NUMBER.fullmatch(text):
+        if (number := as_number(written)) is None:
             raise InputError(
                 f"{_quoted(grid, at, row)} is not a number. Save the table as its package wrote it, with NA "
                 "for what is missing."
             )
-        values[row], last_digit = float(text), Decimal(text).as_tuple().exponent
-        rounding[row] = 0.5 * 10.0 ** min(last_digit, 0) if isinstance(last_digit, int) else 0
+        values[row], rounding[row] = float(number), rounding_of(number)
     # A bare 0 is smaller than anything else that the column shows.
     rounding[values == 0] = np.nanmin(rounding, initial=0.5)
-    return values, rounding
+    return values, np.where(np.isinf(values), 0, rounding)
 
 
 def _quoted(grid: Grid, at: int, row: int) -> str:

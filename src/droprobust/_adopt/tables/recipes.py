@@ -38,6 +38,10 @@ def recipes_for(
 ) -> Iterator[Recipe]:
     """What ``fit`` says is never varied."""
     tests = results.tests if fit.get("test") is None else (fit["test"],)
+    sources = [data.source(), *data.source().others]
+    has_counts = any(own.holds_counts for own in sources) or not any(own.holds_logs for own in sources)
+    if not has_counts and "test" not in fit:
+        tests = tuple(test for test in tests if checked_family(test).takes_logs) or ("linear",)
     on_cells = results.tool in ON_CELLS or fit.get("bulk")
     for test in tests:
         family, arguments = checked_family(test), fit | {"test": test}
