@@ -31,6 +31,15 @@ def qualified(stored: Stored, sentences: list[Sentence]) -> list[Sentence]:
         else own
         for own in sentences
     ]
+    has_sets = any(own.place == Place.GENE_SETS for own in found)
+    if (
+        has_sets
+        and not stored.is_stand_in
+        and stored.is_of_table
+        and (stored.called != stored.de["significant"]).any()
+    ):
+        text = "Gene sets were scored from our own run of the test, and not from the table's list of genes"
+        found.append(Sentence("sets of our test", Place.LIMIT, text))
     if n := int(stored.params.get("table_n_lost", 0)):
         text = (
             f"{counted(n, 'significant gene')} of the table could not be matched to one gene of these cells, "
@@ -94,7 +103,8 @@ def agreement(stand_ins: list[Stored]) -> str:
         text += f" and {int((ours & others).sum()):,} of its {counted(others.sum(), 'other')}"
     correlations = [own.params["table_correlation"] for own in stand_ins]
     if np.isnan(correlations).any():
-        return f"{text}, and {'it has' if len(stand_ins) == 1 else 'some comparisons have'} too few genes to correlate their effects"
+        where = "the table has" if len(stand_ins) == 1 else "some comparisons have"
+        return f"{text}, and {where} too few genes to correlate their effects"
     # Rounded down, since 1.00 would say that they are the same.
     least = np.floor(100 * min(correlations) + 1e-9) / 100
     return (
@@ -114,6 +124,7 @@ def methods(every: list[Stored]) -> Iterator[str]:
     ):
         size = "a" if settings["only_pos"] else "an absolute"
         yield (
-            f"The table's significant genes were those that were also seen in at least {settings['min_pct']:.0%} "
-            f"of either group's cells and had {size} log2 fold change of at least {settings['min_log2fc']:.3g}."
+            f"The table's significant genes were those that were also seen in at least "
+            f"{settings['min_pct']:.0%} of either group's cells and had {size} log2 fold change of at least "
+            f"{settings['min_log2fc']:.3g}."
         )

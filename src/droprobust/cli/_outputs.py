@@ -14,6 +14,7 @@ import droprobust as dr
 from droprobust._dropping.outcomes import PAIRS, select_outcomes
 from droprobust._genesets.contest import DIRECTIONS
 from droprobust._store.audits import StoredAudit
+from droprobust._store.stored import Stored
 from droprobust.cli._flags import Options, units_to_drop
 from droprobust.get._tables import to_tsv
 
@@ -127,11 +128,13 @@ def wrapped(text: str) -> str:
 
 
 def print_summary(adata: ad.AnnData, options: Options) -> None:
+    keys = dr.get.comparisons_df(adata)["key"]
+    where = " in the stand-in test" * any(Stored.read(adata, key).is_stand_in for key in keys)
     for drop_by in units_to_drop(options):
         noun = "cells" if drop_by is None else f"levels of {drop_by}"
-        makers: Outputs = {f"Genes that flip when {noun} are dropped": dr.get.summary}
+        makers: Outputs = {f"Genes that flip{where} when {noun} are dropped": dr.get.summary}
         if "gene_sets" in options:
-            makers[f"Top gene sets displaced when {noun} are dropped"] = _searches
+            makers[f"Top gene sets displaced{where} when {noun} are dropped"] = _searches
         for title, make in makers.items():
             table = _of_all(adata, partial(make, drop_by=drop_by))
             assert table is not None

@@ -57,7 +57,8 @@ def match_genes(
     theirs = [values.to_numpy(object) for _, values in names.items()]
     # Row numbers would match genes that are numbered.
     theirs = [own for own in theirs if not all(map(str.isdigit, own))] or theirs
-    ours = {None: var.index, **{str(name): own for name, own in var.items() if own.dtype.kind not in "bfc"}}
+    ours: dict[str | None, pd.Index | pd.Series] = {None: var.index}
+    ours |= {str(name): own for name, own in var.items() if own.dtype.kind not in "bfc"}
     known = {name: np.array([str(gene) for gene in own], object) for name, own in ours.items()}
     keys = {name: set(map(_as_r_would, own)) for name, own in known.items()}
 
@@ -71,9 +72,9 @@ def match_genes(
     positions = np.array([lookup(name) for name in written], int)
     _without_suffixes(written, part_of_row, positions)
     dates = _without_dates(written, positions, known[held_in], lookup)
-    if (positions != ABSENT).mean() < LEAST_FOUND:
+    if (n_found := int((positions != ABSENT).sum())) < LEAST_FOUND * len(written):
         raise InputError(
-            f"The table has other gene names: only {(positions != ABSENT).sum():,} of its {len(written):,} are "
+            f"The table has other gene names: only {n_found:,} of its {len(written):,} are "
             f"in the AnnData. It has {examples(written[positions == ABSENT], 3)}, and the AnnData has "
             f"{examples(var.index, 3)}. Put the table's kind of names in a column of `var`, name the table's "
             "column with `columns={'gene': ...}`, or pass the object from before genes were removed."
@@ -135,7 +136,9 @@ def _without_suffixes(written: np.ndarray, part_of_row: np.ndarray, positions: n
 def _without_dates(
     written: np.ndarray, positions: np.ndarray, ours: np.ndarray, lookup: Callable[[str], int]
 ) -> dict[str, str]:
-    dates = {}
+    dates: dict[str, str] = {}
+    if 2 * sum(map(str.isdigit, written)) > len(written):  # Entrez's IDs look like Excel's days
+        return dates
     for row in np.flatnonzero(positions == ABSENT):
         if readings := [(month, day) for month, day in _as_dates(written[row]) if month in STEMS]:
             genes = {lookup(f"{stem}{day}") for month, day in readings for stem in STEMS[month]} - {ABSENT}
@@ -149,7 +152,7 @@ def _as_dates(name: str) -> Sequence[tuple[int, int]]:
     name = name.lower().removesuffix(" 00:00:00")
     if found := re.fullmatch(r"(\d\d?)[-. ]+([^\W\d]{3})[^\W\d]*([-. ]+\d+)?", name):
         return [(MONTHS.get(found[2], 0), int(found[1]))]
-    if found := re.fullmatch(r"([^\W\d]{3})[^\W\d]*[- ](\d\d?)", name):
+    if found := re.fullmatch(r"([^\W\d]{3})[- ](\d\d)", name):
         return [(MONTHS.get(found[1], 0), int(found[2]))]
     if found := re.fullmatch(r"(\d\d?)[/.](\d\d?)[/.]\d{4}", name):
         return [(int(found[1]), int(found[2])), (int(found[2]), int(found[1]))]

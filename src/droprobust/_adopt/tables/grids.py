@@ -82,7 +82,7 @@ def _of_workbook(path: Path, named: Mapping[str, str], sheet: str | None) -> lis
         raise
     except Exception as error:
         raise InputError(
-            f"It is a zip archive, but no Excel workbook that can be read ({error}). Save it as .xlsx or .csv."
+            f"It is a zip archive, but no readable Excel workbook ({error}). Save it as .xlsx or .csv."
         ) from error
     if sheet is not None and sheet not in sheets:
         raise InputError(unknown("sheet", sheet, sheets))

@@ -126,8 +126,9 @@ def find_columns(titles: Sequence[str], named: Mapping[str, str]) -> Columns:
         ]
     choices = {(plain(title_of("log2fc", own)), plain(title_of("padj", own))) for own in fitting}
     if len(choices) > 1:
+        rivals = (title for title in titles if any(plain(title) in own for own in choices))
         raise InputError(
-            f"It has more than one set of results, in {examples(titles[have.index(own)] for own in sorted(set().union(*choices)))}. "
+            f"It has more than one set of results, in {examples(rivals)}. "
             "Choose one, as in `columns={'log2fc': ..., 'pval': ..., 'padj': ...}`."
         )
     layout = next((own for own in fitting if plain(own.pval) in have), fitting[0])

@@ -98,7 +98,7 @@ def _unknown_labels(title: str, written: np.ndarray, groupby: str, by: str | Non
             f"of {where}. Name one with `sheet`."
         )
     return (
-        f"The table holds several comparisons, but the labels in its column {title!r} "
-        f"({examples(pd.unique(written))}) are not the levels of {where}. Rename them, or keep the rows of "
-        "one comparison."
+        f"The table seems to hold several comparisons, but the labels in its column {title!r} "
+        f"({examples(pd.unique(written))}) are not the levels of {where}. Rename them, keep the rows of "
+        "one comparison, or drop the column if it is only a note."
     )

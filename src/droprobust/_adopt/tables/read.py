@@ -87,8 +87,8 @@ def _joined(grids: list[Grid], named: Mapping[str, str]) -> Results:
     # Only DESeq2 leaves some genes' p-values unadjusted on purpose.
     if (unadjusted := numbers["pval"].notna() & ~kept).any() and columns.tests != OF_DESEQ2:
         warn(
-            f"Left out {counted(unadjusted.sum(), 'row')} of the table with a p-value but no adjusted one, such "
-            f"as {examples(names.iloc[:, 0][unadjusted], 3)}. Check that the table was saved whole."
+            f"Left out {counted(unadjusted.sum(), 'row')} of the table with a p-value but no adjusted one, "
+            f"such as {examples(names.iloc[:, 0][unadjusted], 3)}. Check that it was saved whole."
         )
     numbers, names, labels = (part[kept].reset_index(drop=True) for part in (numbers, names, labels))
     return Results(columns.tool, columns.tests, numbers, names, labels, columns.base)

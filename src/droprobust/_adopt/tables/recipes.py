@@ -36,7 +36,7 @@ class Recipe(NamedTuple):
 def recipes_for(
     results: Results, data: Data, groupby: str, donor: str | None, fit: dict[str, Any]
 ) -> Iterator[Recipe]:
-    """What ``fit`` says is never varied."""
+    """Vary only what ``fit`` leaves open."""
     tests = results.tests if fit.get("test") is None else (fit["test"],)
     sources = [data.source(), *data.source().others]
     has_counts = any(own.holds_counts for own in sources) or not any(own.holds_logs for own in sources)

@@ -1,0 +1,175 @@
+"""Seurat's Wilcoxon test is the one that is audited."""
+
+import itertools
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+import scanpy as sc
+from scipy import sparse, stats
+from table_cases import cells, path_of, table_of
+
+import droprobust as dr
+from droprobust._model.drops import Drops
+from droprobust._model.values.block import ValueTest
+from droprobust._model.values.sums import OF_SEURAT
+
+TABLES = {
+    "seurat4": ("seurat4", 0.1, 0.25),
+    "seurat5": ("seurat5", 0.01, 0.1),
+    "seurat_natural_logs": ("seurat4", 0.1, 0.25 / np.log(2)),
+    "seurat_unrecorded": ("seurat4_logs", 0.1, 0.1),
+}
+
+
+def significant(table):
+    return set(table.index[table["p_val_adj"] <= 0.05])
+
+
+def by_hand(adata, version):
+    """Seurat's numbers for every gene, from their definitions."""
+    counts, in_group = adata.X.toarray(), (adata.obs["condition"] == "treated").to_numpy()
+    scaled = counts / counts.sum(axis=1, keepdims=True) * 1e4
+    sides = scaled[in_group], scaled[~in_group]
+    one, other = ((own.sum(axis=0) + (1 if version == "seurat5" else len(own))) / len(own) for own in sides)
+    padj = stats.mannwhitneyu(*sides, method="asymptotic").pvalue * adata.n_vars
+    share = np.max([(own > 0).mean(axis=0) for own in sides], axis=0).round(3)
+    return pd.DataFrame({"log2fc": np.log2(one / other), "padj": padj, "share": share}, adata.var_names)
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_the_table_is_reproduced(name):
+    adata, table = cells(), table_of(name)
+    dr.tl.from_table(adata, path_of(name), "condition")
+    de, settings = dr.get.de_df(adata), dr.get.settings(adata)
+    ours = de.loc[table.index]
+    for own, theirs in ("pval", "p_val"), ("padj", "p_val_adj"):
+        np.testing.assert_allclose(np.log(ours[own]), np.log(table[theirs]), rtol=0, atol=1e-8)
+    log2fc = table["avg_log2FC"] if "avg_log2FC" in table else table["avg_logFC"] / np.log(2)
+    np.testing.assert_allclose(ours["log2fc"], log2fc, atol=1e-10)
+    assert set(de.index[de["significant"]]) == significant(table)
+    assert settings["table_reproduced"]
+    assert [settings[own] for own in ("fold_change", "min_pct", "min_log2fc")] == pytest.approx(TABLES[name])
+
+
+def logged(adata):
+    sc.pp.normalize_total(adata, target_sum=1e4)
+    sc.pp.log1p(adata)
+    return adata
+
+
+def scaled_with_counts(adata):
+    adata.layers["counts"] = adata.X.copy()
+    adata.X = stats.zscore(adata.X.toarray())
+    return adata
+
+
+def with_fewer_genes(adata):
+    adata.obs["nCount_RNA"] = np.asarray(adata.X.sum(axis=1)).ravel()
+    return adata[:, table_of("seurat4").index].copy()
+
+
+def with_symbols_in_a_column(adata):
+    adata.var = pd.DataFrame({"symbol": adata.var_names}, [f"ENSG{n:011}" for n in range(adata.n_vars)])
+    return adata
+
+
+@pytest.mark.parametrize("change", [logged, scaled_with_counts, with_fewer_genes, with_symbols_in_a_column])
+def test_from_other_objects(change):
+    adata = change(cells())
+    dr.tl.from_table(adata, path_of("seurat4"), "condition")
+    settings = dr.get.settings(adata)
+    assert (settings["table_reproduced"], settings["n_tests"]) == (True, 150)
+
+
+def test_rounded_numbers(tmp_path):
+    adata, table = cells(), table_of("seurat4")
+    table.to_csv(tmp_path / "table.csv", float_format="%.3g")
+    dr.tl.from_table(adata, tmp_path / "table.csv", "condition")
+    assert dr.get.settings(adata)["table_reproduced"]
+    # P-values of 0 could be those of any test.
+    dr.tl.from_table(adata, table.head(6).assign(p_val=0.0, p_val_adj=0.0), "condition")
+    assert not dr.get.settings(adata)["table_reproduced"]
+    assert dr.get.de_df(adata)["significant"].sum() == 6
+
+
+def test_other_tests_and_other_cells_are_not_taken_for_it():
+    adata = cells()
+    dr.tl.from_table(adata, path_of("seurat_logistic"), "condition")
+    assert not dr.get.settings(adata)["table_reproduced"]
+    with pytest.warns(
+        UserWarning, match="fold changes are not reproduced, so most likely it had other cells"
+    ):
+        dr.tl.from_table(adata, path_of("seurat4"), "condition", mask_obs=np.arange(adata.n_obs) > 0)
+    assert not dr.get.settings(adata)["table_reproduced"]
+
+
+@pytest.mark.parametrize("name", ["seurat4", "seurat5"])
+def test_flips_are_those_of_seurats_test(name, tmp_path):
+    adata, table = cells(), table_of(name)
+    dr.tl.audit(adata, "condition", table=table, donor="donor")
+    adata.write_h5ad(tmp_path / "audited.h5ad")
+    adata = ad.read_h5ad(tmp_path / "audited.h5ad")
+    verdicts = dr.get.verdict_df(adata).set_index("gene")
+    assert set(verdicts.index) == significant(table)
+    assert f"reproduced by the Wilcoxon rank-sum test, for {len(table)} genes" in dr.get.conclusions(adata)
+    assert "stand-in" not in dr.get.conclusions(adata) + "".join(verdicts["reason"])
+
+    dr.tl.drop_robustness(adata, outcomes=["erase_significance", "halve_effect"], genes=verdicts.index)
+    flips = dr.get.robustness_df(adata).query("n_verified < inf")
+    assert flips["outcome"].nunique() == 2
+    for row in flips.itertuples():
+        dropped = dr.get.cells_to_drop(adata, row.gene, row.outcome)
+        after = by_hand(adata[~adata.obs_names.isin(dropped)], name).loc[row.gene]
+        halved = after["log2fc"] / table.loc[row.gene, "avg_log2FC"] < 0.5
+        assert halved if row.outcome == "halve_effect" else after["padj"] > 0.05
+
+
+def test_a_rerun_applies_the_filters():
+    adata, table = cells(), table_of("seurat4")
+    table = table[(table["avg_log2FC"] >= 1) & (table[["pct.1", "pct.2"]].max(axis=1) >= 0.1)]
+    dr.tl.from_table(adata, table, "condition")
+    filters, genes = dr.get.settings(adata), dr.tl.without(adata, cells=np.arange(100)).genes
+    after = by_hand(adata[100:], "seurat4").query("padj <= 0.05")
+    kept = after[(after["log2fc"] >= filters["min_log2fc"]) & (after["share"] >= filters["min_pct"])]
+    assert filters["only_pos"]
+    assert 0 < len(kept) < len(after)
+    assert set(genes.query("change != 'lost'")["gene"]) == set(kept.index)
+
+
+def test_every_cluster_is_a_comparison():
+    adata, table = cells(), table_of("seurat_all")
+    assert not table["gene"].is_unique
+    dr.tl.from_table(adata, table.drop(columns="gene"), "cluster")
+    dr.tl.diagnose(adata)
+    verdicts, listed = dr.get.verdict_df(adata), table[table["p_val_adj"] <= 0.05]
+    assert set(zip(verdicts["comparison"].astype(int), verdicts["gene"], strict=True)) == set(
+        zip(listed["cluster"], listed["gene"], strict=True)
+    )
+    assert f"rank-sum test, for {len(table)} results" in dr.get.conclusions(adata)
+    dr.tl.from_table(adata, table, "cluster", group=1)
+    assert dr.get.de_df(adata)["significant"].sum() == (listed["cluster"] == 1).sum()
+
+
+@pytest.mark.parametrize("name", OF_SEURAT)
+def test_fold_changes_have_their_influences_and_bounds(name):
+    values = np.log1p(np.random.default_rng(0).poisson([[0.2], [0.5], [3.0]], (3, 16)).astype(float))
+    test = ValueTest("wilcoxon", True, OF_SEURAT[name], np.arange(16) < 8)
+    block, genes = test.open(sparse.csr_array(values), np.arange(3)), np.arange(3)
+    averaged = values if name == "seurat4_logs" else np.expm1(values)
+
+    def log2fc(weights):
+        sides = [(averaged[:, own] @ weights[own], weights[own].sum()) for own in (slice(8), slice(8, 16))]
+        one, other = ((total + (1 if name == "seurat5" else n)) / n for total, n in sides)
+        return np.log2(one / other)
+
+    slopes = np.column_stack([(log2fc(1 + 1e-6 * own) - log2fc(1 - 1e-6 * own)) / 2e-6 for own in np.eye(16)])
+    np.testing.assert_allclose(block.influences()[0], slopes, rtol=1e-4, atol=1e-6)
+    without = block.refit_all(Drops.of_sets([np.array([0, 9, 10])])).log2fc
+    np.testing.assert_allclose(without, log2fc(1.0 - np.isin(np.arange(16), [0, 9, 10])), atol=1e-12)
+    for direction in -1.0, 1.0:
+        ladder, corner = block.ladder(genes, False, np.full(3, direction), 6), np.ones((2, 3), int)
+        ceiling = ladder.ceiling(genes, corner, 6 * corner)
+        for dropped in itertools.product(range(1, 7), repeat=2):
+            assert (ladder.value(genes, corner * np.array(dropped)[:, None]) <= ceiling + 1e-12).all()
