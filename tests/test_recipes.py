@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import scanpy as sc
 from scipy import io
+from table_cases import cells, table_of
 
 import droprobust as dr
 
@@ -64,14 +65,24 @@ def test_cellxgene(adata, monkeypatch):
     assert all(words in dr.get.conclusions(audited) for words in ("adata.raw", "feature_name"))
 
 
-def test_seurat(adata):
+def test_seurat(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    adata, table = cells(), table_of("seurat4")
     io.mmwrite("counts.mtx", adata.X.T)
-    Path("genes.txt").write_text("\n".join(["NA", *adata.var_names[1:]]))
-    cells = adata.obs.assign(seurat_clusters=adata.obs["cell_type"].cat.codes)
-    cells.rename(columns={"donor": "orig.ident"}).to_csv("cells.csv")
-    audited = run("recipes.md", "A Seurat export")["adata"]
-    assert dr.get.comparisons_df(audited)["title"].tolist() == ["seurat_clusters 0", "seurat_clusters 1"]
-    assert_finds_the_effects(audited, adata)
+    Path("genes.txt").write_text("\n".join(adata.var_names))
+    adata.obs.to_csv("cells.csv")
+    table.to_csv("markers.csv")
+    audited = run("recipes.md", "A result from Seurat")["adata"]
+    assert dr.get.settings(audited)["table_reproduced"]
+    assert set(dr.get.verdict_df(audited)["gene"]) == set(table.query("p_val_adj <= 0.05").index)
+
+
+@pytest.mark.slow
+def test_a_table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table_of("edger").to_csv("results.csv")
+    audited = run("recipes.md", "A table from DESeq2, edgeR or limma", adata=cells())["adata"]
+    assert set(dr.get.verdict_df(audited)["gene"]) == set(table_of("edger").query("FDR <= 0.05").index)
 
 
 def test_from_disk(adata):

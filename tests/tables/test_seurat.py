@@ -105,7 +105,7 @@ def test_other_tests_and_other_cells_are_not_taken_for_it():
     assert not dr.get.settings(adata)["table_reproduced"]
 
 
-@pytest.mark.parametrize("name", ["seurat4", "seurat5"])
+@pytest.mark.parametrize("name", [pytest.param("seurat4", marks=pytest.mark.slow), "seurat5"])
 def test_flips_are_those_of_seurats_test(name, tmp_path):
     adata, table = cells(), table_of(name)
     dr.tl.audit(adata, "condition", table=table, donor="donor")
@@ -130,12 +130,13 @@ def test_a_rerun_applies_the_filters():
     adata, table = cells(), table_of("seurat4")
     table = table[(table["avg_log2FC"] >= 1) & (table[["pct.1", "pct.2"]].max(axis=1) >= 0.1)]
     dr.tl.from_table(adata, table, "condition")
-    filters, genes = dr.get.settings(adata), dr.tl.without(adata, cells=np.arange(100)).genes
+    filters, changes = dr.get.settings(adata), dr.tl.without(adata, cells=np.arange(100))
     after = by_hand(adata[100:], "seurat4").query("padj <= 0.05")
     kept = after[(after["log2fc"] >= filters["min_log2fc"]) & (after["share"] >= filters["min_pct"])]
     assert filters["only_pos"]
     assert 0 < len(kept) < len(after)
-    assert set(genes.query("change != 'lost'")["gene"]) == set(kept.index)
+    assert set(changes.genes.query("change != 'lost'")["gene"]) == set(kept.index)
+    assert "seen in 10% of either group's cells, with a log2 fold change of at least 1." in changes.text
 
 
 def test_every_cluster_is_a_comparison():

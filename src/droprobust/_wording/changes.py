@@ -27,6 +27,15 @@ def whose_test(stored: Stored) -> Iterator[str]:
         )
 
 
+def of_filters(stored: Stored) -> Iterator[str]:
+    if "min_pct" in (params := stored.params):
+        yield (
+            f"As in the table, a significant gene must be seen in {params['min_pct']:.0%} of either group's "
+            f"cells, with {'a' if params['only_pos'] else 'an absolute'} log2 fold change of at least "
+            f"{params['min_log2fc']:.3g}."
+        )
+
+
 def of_changes(dropped: str, genes: pd.DataFrame, gene_sets: pd.DataFrame | None) -> Iterator[str]:
     n_kept, n_before = int((genes["change"] == "kept").sum()), int((genes["change"] != "gained").sum())
     if n_before:

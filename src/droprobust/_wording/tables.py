@@ -114,17 +114,5 @@ def agreement(stand_ins: list[Stored]) -> str:
 
 def methods(every: list[Stored]) -> Iterator[str]:
     """Follow the description of our test."""
-    settings, stand_ins = every[0].settings, [own for own in every if own.is_stand_in]
-    if stand_ins:
+    if stand_ins := [own for own in every if own.is_stand_in]:
         yield f"{agreement(stand_ins)}."
-    if "min_pct" in settings and all(
-        own.params.get(name) == settings[name]
-        for own in every
-        for name in ("min_pct", "min_log2fc", "only_pos")
-    ):
-        size = "a" if settings["only_pos"] else "an absolute"
-        yield (
-            f"The table's significant genes were those that were also seen in at least "
-            f"{settings['min_pct']:.0%} of either group's cells and had {size} log2 fold change of at least "
-            f"{settings['min_log2fc']:.3g}."
-        )

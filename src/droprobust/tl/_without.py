@@ -13,7 +13,7 @@ from droprobust._reopen.rerun import comparable, rerun
 from droprobust._store.diagnosis import StoredDiagnosis
 from droprobust._store.gene_sets import StoredGeneSets
 from droprobust._store.stored import Stored
-from droprobust._wording.changes import of_changes, whose_test
+from droprobust._wording.changes import of_changes, of_filters, whose_test
 from droprobust._wording.comparison import Comparison
 from droprobust.get._tables import tidy
 from droprobust.tl._steps import step
@@ -93,7 +93,7 @@ def without(
 
     named, n = listed(words for _, words in parts), counted(dropped.sum(), stored.noun)
     lines = list(of_changes(n if causes is None and donors is None else f"{named} ({n})", genes, gene_sets))
-    lines = [*whose_test(stored), *lines]
+    lines = [*whose_test(stored), *lines, *of_filters(stored)]
     if sets is not None and gene_sets is None:
         lines.append(
             "An earlier release audited the gene sets, and did not keep their genes, so audit them again."

@@ -43,12 +43,19 @@ def passing(filters: Mapping[str, Any], table: pd.DataFrame, shares: np.ndarray)
 def find_filters(
     theirs: pd.DataFrame, table: pd.DataFrame, shares: np.ndarray, base: float
 ) -> dict[str, Any]:
-    """Find filters that every listed gene passes, and no significant gene that was left out. Or none."""
-    left_out = table["significant"].to_numpy(copy=True)
+    """Find filters that every listed gene passes, and no significant gene that was left out. Or none.
+
+    Of several, take the first that lets fewest other genes through.
+    """
+    best: dict[str, Any] = {}
+    left_out, n_wrong = np.ones(len(table), bool), np.inf
     left_out[theirs.index] = False
+    significant = left_out & table["significant"].to_numpy()
+    # `FindAllMarkers`, and many people, also cut the table at a p-value.
+    left_out &= table["pval"].to_numpy() <= theirs["pval"].max()
     for (share, threshold), only_pos in product([*DEFAULTS, *product(SHARES, THRESHOLDS)], (False, True)):
         filters = {"min_pct": share, "min_log2fc": threshold * float(np.log2(base)), "only_pos": only_pos}
         passes = passing(filters, table, shares)
-        if passes[theirs.index].all() and not passes[left_out].any():
-            return filters
-    return {}
+        if passes[theirs.index].all() and not passes[significant].any() and passes[left_out].sum() < n_wrong:
+            n_wrong, best = passes[left_out].sum(), filters
+    return best

@@ -8,6 +8,7 @@ import pandas as pd
 
 from droprobust._adopt.tables.layouts import plain
 from droprobust._adopt.tables.read import SHEET
+from droprobust._adopt.tables.recipes import NAMED_AS_SAMPLES
 from droprobust._input.columns import as_labels, column
 from droprobust._messages import InputError, examples
 
@@ -80,7 +81,9 @@ def _find_column(title: str, written: np.ndarray, obs: pd.DataFrame, groupby: st
         if values.nunique() <= MOST_LEVELS and (found := _as_levels(distinct, values)) is not None:
             labels = as_labels(values)
             n_shared = len(set(found) & set(labels.categories))
-            fits[name] = n_shared, plain(name) == plain(title), n_shared == len(labels.categories)
+            # Numbered donors may happen to have the numbers of all the clusters.
+            is_likely, is_whole = not NAMED_AS_SAMPLES.search(name), n_shared == len(labels.categories)
+            fits[name] = is_likely, n_shared, plain(name) == plain(title), is_whole
     best = [name for name in fits if fits[name] == max(fits.values())]
     if len({tuple(as_labels(obs[name]).astype(str)) for name in best}) > 1:
         raise InputError(
