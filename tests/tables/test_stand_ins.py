@@ -108,6 +108,19 @@ def test_a_table_of_something_else_is_refused(name):
     assert not adata.varm
 
 
+def test_fold_changes_that_are_not_logs_are_refused():
+    table = table_of("edger")
+    with pytest.raises(ValueError, match="are not logs"):
+        dr.tl.from_table(cells(), table.assign(logFC=2 ** table["logFC"]), "condition")
+
+
+def test_a_weak_agreement_is_doubted():
+    adata = cells()
+    dr.tl.audit(adata, "condition", table=table_of("deseq2"), mask_obs=np.arange(adata.n_obs) < 280)
+    assert 0.8 <= dr.get.settings(adata)["table_correlation"] < 0.9
+    assert "only loosely, so check that these are the cells" in dr.get.conclusions(adata)
+
+
 def test_cell_types_as_muscat_lists_them():
     adata, parts = cells(), []
     adata.obs["donor"] = adata.obs["donor"].cat.codes  # as numbers, which must not become a slope
@@ -131,7 +144,7 @@ def test_cell_types_as_muscat_lists_them():
     assert "labels were taken for those of obs['cluster']" in dr.get.conclusions(adata)
 
 
-@pytest.mark.parametrize("method", ["wilcoxon", "t-test"])
+@pytest.mark.parametrize("method", [pytest.param("wilcoxon", marks=pytest.mark.slow), "t-test"])
 def test_scanpys_result_after_the_cells_changed(method):
     adata = cells()
     sc.pp.normalize_total(adata)
@@ -143,8 +156,8 @@ def test_scanpys_result_after_the_cells_changed(method):
     with pytest.raises(ValueError, match="cannot be reproduced") as refusal:
         dr.tl.from_scanpy(adata, "1")
     exec(re.search(r"`(dr\.tl\.audit.*?)`", str(refusal.value))[1], {"dr": dr, "sc": sc, "adata": adata})
-    settings = dr.get.settings(adata)
-    assert (settings["table_reproduced"], settings["group"]) == (False, "1")
+    assert not dr.get.settings(adata, key="dr_1")["table_reproduced"]
+    assert "rank correlation of 0.9" in dr.get.conclusions(adata)
 
 
 def test_logged_values_alone_get_a_linear_model():

@@ -40,6 +40,9 @@ def qualified(stored: Stored, sentences: list[Sentence]) -> list[Sentence]:
     ):
         text = "Gene sets were scored from our own run of the test, and not from the table's list of genes"
         found.append(Sentence("sets of our test", Place.LIMIT, text))
+    if stored.is_stand_in and stored.params["table_correlation"] < SAFE_CORRELATION:
+        text = "The effects match the table's only loosely, so check that these are the cells it tested"
+        found.append(Sentence("loose agreement", Place.LIMIT, text, weight=2.5, is_alarm=True))
     if n := int(stored.params.get("table_n_lost", 0)):
         text = (
             f"{counted(n, 'significant gene')} of the table could not be matched to one gene of these cells, "
@@ -68,9 +71,7 @@ def of_table(every: list[Stored]) -> Iterator[Sentence]:
         f"stand-in: {named_test(stand_ins[0].settings)}"
     )
     yield Sentence("stand-in", Place.LIMIT, text, weight=4)
-    is_low = any(own.params["table_correlation"] < SAFE_CORRELATION for own in stand_ins)
-    text = agreement(stand_ins) + ", so check that these are the cells that were tested" * is_low
-    yield Sentence("agreement", Place.LIMIT, text, weight=3, is_alarm=is_low)
+    yield Sentence("agreement", Place.LIMIT, agreement(stand_ins), weight=3)
 
 
 def named_test(settings: Mapping[str, Any]) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from droprobust._adopt.scanpy.result import ScanpyResult, read_scanpy, stored_groups
+from droprobust._adopt.scanpy.result import ScanpyResult, as_a_table, read_scanpy
 from droprobust._input.columns import as_labels, column, gene_mask
 from droprobust._input.counts.logged import LOG_BASES
 from droprobust._input.data import Data
@@ -35,26 +35,10 @@ def adopt_scanpy(
             result, _match_fold_changes(result, _match_scores(data, result, fdr)), mask_var
         )
     except InputError as error:
-        raise InputError(f"{error} {_as_a_table(data, result, group, scanpy_key)}".strip()) from error
+        raise InputError(f"{error} {as_a_table(data, scanpy_key, result.group)}".strip()) from error
     if result.is_filtered:
         tested.estimates.fields["chosen_genes"] = np.sort(result.positions_in(tested.table))
     return tested
-
-
-def _as_a_table(data: Data, result: ScanpyResult, group: object, key: str) -> str:
-    """Offer the other way, unless the groups are gone, which it needs too."""
-    groupby, reference = result.params["groupby"], result.params["reference"]
-    levels = as_labels(column(data.obs, groupby)).categories if groupby in data.obs else []
-    if {result.group, reference} - {*levels, "rest", None}:
-        return ""
-    table = f"sc.get.rank_genes_groups_df(adata, None{f', key={key!r}' * (key != SCANPY_KEY)})"
-    # scanpy's table has a column of groups only if there are several.
-    is_named = group is not None or len(stored_groups(data.adata, key)) == 1
-    sides = f", group={result.group!r}" * is_named + f", reference={reference!r}" * (reference in levels)
-    return (
-        "Or audit the genes that it found with a test of these cells standing in: "
-        f"`dr.tl.audit(adata, {groupby!r}{sides}, table={table})`."
-    )
 
 
 def _again(prepared: Prepared, **params: Any) -> Tested:

@@ -61,6 +61,25 @@ def stored_groups(adata: AnnData, key: str) -> list[str]:
     return list(pd.DataFrame(np.asarray(result["names"])).columns)
 
 
+def as_a_table(data: Data, key: str, group: str) -> str:
+    """Offer to audit the result as a table, unless its groups are gone, which that needs too."""
+    params = data.adata.uns[key]["params"]
+    groupby, reference = (
+        str(np.asarray(params.get(name, "rest")).item()) for name in ("groupby", "reference")
+    )
+    levels = as_labels(column(data.obs, groupby)).categories if groupby in data.obs else []
+    if {group, reference} - {*levels, "rest"}:
+        return ""
+    # scanpy's table has a column of groups only if there are several.
+    sides = f", group={group!r}" * (len(stored_groups(data.adata, key)) == 1)
+    sides += f", reference={reference!r}" * (reference != "rest")
+    return (
+        "Or audit the genes that it found, with a test of these cells standing in: "
+        f"`dr.tl.audit(adata, {groupby!r}{sides}, "
+        f"table=sc.get.rank_genes_groups_df(adata, None, key={key!r}))`."
+    )
+
+
 def read_scanpy(data: Data, group: object, key: str) -> ScanpyResult:
     groups, result = stored_groups(data.adata, key), data.adata.uns[key]
     params = {
@@ -68,9 +87,10 @@ def read_scanpy(data: Data, group: object, key: str) -> ScanpyResult:
     }
     params["method"] = str(params.get("method")).removesuffix("_illico")
     if params["method"] not in METHODS or not set(COLUMNS) <= set(result):
+        offer = f" {as_a_table(data, key, groups[0])}".rstrip() if set(COLUMNS) <= set(result) else ""
         raise InputError(
             f"`uns[{key!r}]` is from the method {params['method']!r}, and only {examples(METHODS)} can "
-            "be audited. Run `sc.tl.rank_genes_groups` with one of those."
+            f"be audited. Run `sc.tl.rank_genes_groups` with one of those.{offer}"
         )
     if group is None and len(groups) > 2:
         raise InputError(

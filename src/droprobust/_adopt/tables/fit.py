@@ -6,7 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from droprobust._adopt.tables.agreement import Agreement, agreement_of, same_pvalues
+from droprobust._adopt.tables.agreement import (
+    LEAST_SAME_SIGN,
+    SAFE_CORRELATION,
+    Agreement,
+    agreement_of,
+    same_pvalues,
+)
 from droprobust._adopt.tables.filters import find_filters, largest_share
 from droprobust._adopt.tables.read import Results
 from droprobust._input.columns import gene_mask
@@ -35,12 +41,12 @@ class Part(NamedTuple):
     is_complete: bool  # it lists every gene that was tested
 
 
-def adjustment_of(rows: pd.DataFrame, n_genes: int) -> tuple[dict[str, Any], bool]:
+def adjustment_of(rows: pd.DataFrame, n_genes: int, tool: str) -> tuple[dict[str, Any], bool]:
     """Tell from the p-values how they were adjusted, and whether over just these rows."""
     precise = rows[(rows["pval"] > 100 * rows["pval_rounding"]) & rows["padj"].between(1e-290, 0.999)]
     precise = precise[precise["padj"] > 100 * precise["padj_rounding"]]
     if precise.empty:
-        return {}, False
+        return ({"corr_method": "bonferroni", "n_tests": n_genes} if tool == "Seurat" else {}), False
     ratio = (precise["padj"] / precise["pval"]).to_numpy()
     error = sum((precise[f"{name}_rounding"] / precise[name]).to_numpy() for name in ("pval", "padj")) + 1e-6
     by_rank = adjust(rows["pval"].to_numpy())[rows.index.get_indexer(precise.index)]
@@ -151,6 +157,12 @@ def disagreement(found: Agreement, params: dict[str, Any]) -> str:
         return (
             f"The table's effects are the opposite of those of {group!r} against {reference!r}, so most "
             f"likely the groups are swapped. {remedy}."
+        )
+    if found.correlation >= SAFE_CORRELATION and found.same_sign < LEAST_SAME_SIGN:
+        return (
+            f"The table's effects are in the order of those of {group!r} against {reference!r}, but only "
+            f"{found.same_sign:.0%} of its strongest genes have the same sign. Most likely its fold changes "
+            "are not logs. Pass their log2."
         )
     correlation = f", and their rank correlation is {found.correlation:.2f}" * (
         not np.isnan(found.correlation)

@@ -1,6 +1,7 @@
 """The comparisons of an audit of a table, and the test that is run for them."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -55,10 +56,11 @@ def plan_table(
     fit = {"fdr": TABLE_FDR} | {name: value for name, value in fit.items() if value is not None}
     parameters.number("fdr", fit["fdr"], 0, 1, open_ends=True)
     results = read_table(table, columns, sheet)
-    planner = _Planner(data, results, groupby, find_parts(results.labels, data.obs, groupby, by), fit)
-    best = planner.choose(list(recipes_for(results, data, groupby, donor, fit)))
-    plan = planner.plan(best.recipe)
-    matched, settings = planner.matched(plan.source), dict(best.recipe.settings)
+    with _unlogged():
+        planner = _Planner(data, results, groupby, find_parts(results.labels, data.obs, groupby, by), fit)
+        recipe = planner.choose(list(recipes_for(results, data, groupby, donor, fit)))
+        plan = planner.plan(recipe)
+    matched, settings = planner.matched(plan.source), dict(recipe.settings)
     if matched.dates:
         warn(of_dates(matched.dates))
     if by is None and planner.parts.by is not None and data.obs[planner.parts.by].nunique() > 1:
@@ -68,7 +70,23 @@ def plan_table(
     return plan._replace(adopt=partial(adopt_part, results, settings))
 
 
+@contextmanager
+def _unlogged() -> Iterator[None]:
+    """Keep the trials out of the log, where they would read as the fit."""
+
+    def drop(_: object) -> bool:
+        return False
+
+    logger.addFilter(drop)
+    try:
+        yield
+    finally:
+        logger.removeFilter(drop)
+
+
 class _Planner:
+    """Tries recipes on a table, whose genes it matches once for `.raw` and once for the rest."""
+
     def __init__(self, data: Data, results: Results, groupby: str, parts: Parts, fit: dict[str, Any]) -> None:
         self.data, self.results, self.groupby, self.parts, self.fit = data, results, groupby, parts, fit
         blank = np.full(len(results.numbers), "", object)
@@ -89,7 +107,7 @@ class _Planner:
             return [chosen]
         return [level for level in as_labels(values).categories if level in set(self.parts.groups)]
 
-    def choose(self, recipes: list[Recipe]) -> Trial:
+    def choose(self, recipes: list[Recipe]) -> Recipe:
         """Return the recipe that comes nearest. All comparisons get the same, as in the table."""
         refusal = None
         for place in range(min(MOST_TRIED, len(self.labels))):
@@ -102,7 +120,7 @@ class _Planner:
                         "other values such as those of the SCT assay. A test of these cells stands in. To "
                         "audit Seurat's own, pass the cells that it tested, with the assay's `data`."
                     )
-                return min(near, key=lambda own: own.found.distance)
+                return min(near, key=lambda own: own.found.distance).recipe
             if refusal is None and trials:
                 refusal = self._refusal(min(trials, key=lambda own: own.found.distance))
             refusal = refusal or errors[0]
@@ -204,6 +222,6 @@ class _Planner:
         self._parts[source.use_raw, at] = Part(
             rows[~is_lost].set_index("position"),
             list(rows["name"][is_lost & rows["significant"]]),
-            *adjustment_of(rows, len(source.var_names)),
+            *adjustment_of(rows, len(source.var_names), self.results.tool),
         )
         return self._parts[source.use_raw, at]
