@@ -1,6 +1,6 @@
 # Makes the tables in this folder from simulated counts: Rscript references.R [folder]
 # The folder holds counts.csv.gz (cells by genes) and cells.csv.gz (condition, donor and cluster).
-# Run with Seurat 4.3.0, edgeR 3.40.2, limma 3.54.1 and DESeq2 1.38.3. Under Seurat 5 it writes seurat5 alone.
+# Run with Seurat 4.3.0, edgeR 3.40.2, limma 3.54.1 and DESeq2 1.38.3. Under Seurat 5.5.1 it writes seurat5 alone.
 suppressMessages(library(Seurat))
 setwd(c(commandArgs(TRUE), ".")[1])
 keep <- function(table, name) write.csv(table, gzfile(paste0(name, ".csv.gz")))
