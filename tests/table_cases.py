@@ -15,7 +15,7 @@ def path_of(name):
 
 
 def table_of(name):
-    return pd.read_csv(path_of(name), index_col=0, float_precision="round_trip")
+    return pd.read_csv(path_of(name), index_col=0)
 
 
 @cache

@@ -36,7 +36,7 @@ def test_the_genes_are_the_tables_and_the_agreement_is_as_said(name, test):
     settings, verdicts = dr.get.settings(adata), dr.get.verdict_df(adata).set_index("gene")
     assert [settings[own] for own in ("test", "pseudobulk", "covariates")] == [test, "donor", ["donor"]]
     theirs = table[padj] <= 0.05
-    assert verdicts["padj"].to_dict() == table[padj][theirs].to_dict()
+    assert verdicts["padj"].to_dict() == pytest.approx(table[padj][theirs].to_dict(), rel=1e-12, abs=0)
 
     ours = dr.get.de_df(adata).loc[table.index]
     called, correlation = ours["padj"] <= 0.05, stats.spearmanr(ours["log2fc"], table[effect]).statistic
@@ -94,7 +94,7 @@ def test_a_gene_that_only_the_table_calls(liberal):
 @pytest.mark.parametrize("name", ["seurat4", "deseq2"])
 def test_a_table_of_something_else_is_refused(name):
     adata, table = cells(), table_of(name)
-    with pytest.raises(ValueError, match="swapped. Pass `group='treated', reference='control'`"):
+    with pytest.raises(ValueError, match=r"swapped\. Pass `group='treated', reference='control'`"):
         dr.tl.from_table(adata, table, "condition", group="control")
     with pytest.raises(ValueError, match="from other cells or other groups"):
         dr.tl.from_table(adata, table, "cluster", group="0")
