@@ -27,7 +27,11 @@ def methods(adata):
 
 @pytest.mark.parametrize(
     ("name", "test"),
-    [("edger", "ql_f"), pytest.param("limma", "ql_f", marks=pytest.mark.slow), ("deseq2", "wald_expected")],
+    [
+        pytest.param("edger", "ql_f", marks=pytest.mark.slow),
+        pytest.param("limma", "ql_f", marks=pytest.mark.slow),
+        ("deseq2", "wald_expected"),
+    ],
 )
 def test_the_genes_are_the_tables_and_the_agreement_is_as_said(name, test):
     adata, (effect, padj) = cells(), COLUMNS[name]
@@ -121,6 +125,7 @@ def test_a_weak_agreement_is_doubted():
     assert "only loosely, so check that these are the cells" in dr.get.conclusions(adata)
 
 
+@pytest.mark.slow
 def test_cell_types_as_muscat_lists_them():
     adata, parts = cells(), []
     adata.obs["donor"] = adata.obs["donor"].cat.codes  # as numbers, which must not become a slope
