@@ -61,14 +61,17 @@ def stored_groups(adata: AnnData, key: str) -> list[str]:
     return list(pd.DataFrame(np.asarray(result["names"])).columns)
 
 
+def _levels(data: Data, groupby: str) -> list[str]:
+    return list(as_labels(column(data.obs, groupby)).categories) if groupby in data.obs else []
+
+
 def as_a_table(data: Data, key: str, group: str) -> str:
     """Offer to audit the result as a table, unless its groups are gone, which that needs too."""
     params = data.adata.uns[key]["params"]
     groupby, reference = (
         str(np.asarray(params.get(name, "rest")).item()) for name in ("groupby", "reference")
     )
-    levels = as_labels(column(data.obs, groupby)).categories if groupby in data.obs else []
-    if {group, reference} - {*levels, "rest"}:
+    if {group, reference} - {*_levels(data, groupby), "rest"}:
         return ""
     # scanpy's table has a column of groups only if there are several.
     sides = f", group={group!r}" * (len(stored_groups(data.adata, key)) == 1)
@@ -107,6 +110,6 @@ def read_scanpy(data: Data, group: object, key: str) -> ScanpyResult:
     if params.get("use_raw") and data.adata.raw is not None:
         genes = genes.rename(index=data.source(use_raw=True).names_of_numbers)
     # To scanpy "rest" means all other cells, even where a level has that name.
-    if params["reference"] == "rest" and "rest" in as_labels(column(data.obs, params["groupby"])).categories:
+    if params["reference"] == "rest" and "rest" in _levels(data, params["groupby"]):
         params["reference"] = None
     return ScanpyResult(chosen, genes[named], params, is_filtered=not named.all())
