@@ -37,18 +37,18 @@ def outcome(scenario: Any, test: str, seed: int) -> dict[str, bool]:
 
 def main(first: int = 100, n_seeds: int = 5) -> None:
     """Print how many runs had each outcome."""
-    rows = {}
+    print("scenario (runs)", *scenarios.TESTS, sep=" | ")
     for scenario in [*scenarios.CLEAN, *scenarios.EXPECTED]:
         seeds = range(first, first + n_seeds * (CLEAN_FACTOR if scenario in scenarios.CLEAN else 1))
         counts = {
             test: pd.DataFrame([outcome(scenario, test, seed) for seed in seeds]).sum()
             for test in scenarios.TESTS
         }
-        rows[f"{scenario.__name__.replace('_', ' ')} ({len(seeds)})"] = {
-            test: ", ".join(f"{n:.0f} {name}" for name, n in own.items() if n) or "other findings"
-            for test, own in counts.items()
-        }
-    print(pd.DataFrame(rows).T.to_string())
+        said = (
+            ", ".join(f"{n:.0f} {name}" for name, n in own.items() if n) or "other findings"
+            for own in counts.values()
+        )
+        print(f"{scenario.__name__.replace('_', ' ')} ({len(seeds)})", *said, sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

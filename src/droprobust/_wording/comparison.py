@@ -35,6 +35,7 @@ class Comparison:
         groups = self.findings.get(Groups)
         self.are_markers = groups is not None and groups.are_markers
         self.gene_noun = "marker" if self.are_markers else "gene"
+        self.told_noun = "up-regulated marker" if self.are_markers else "significant gene"
         self.sizes = np.bincount(stored.cell_in_group, minlength=2)
 
     @cached_property

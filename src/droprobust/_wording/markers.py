@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from droprobust._diagnosis.checks.one_donor import OneDonor
 from droprobust._messages import counted, listed, some_of
 from droprobust._wording.comparison import Comparison
 from droprobust._wording.sentence import Place, Sentence, verb
@@ -47,7 +48,8 @@ def of_top_markers(comparison: Comparison) -> Iterator[Sentence]:
         yield Sentence(
             "top markers hold",
             Place.SUMMARY,
-            f"There is no flag on {which}, led by {listed(top['gene'])}",
+            f"There is no flag on {which}, led by {listed(top['gene'])}"
+            + ", though donors could not be checked" * (comparison.findings.get(OneDonor) is None),
             weight=-1,
         )
     else:

@@ -124,7 +124,7 @@ def _no_donors(comparison: Comparison) -> Sentence:
 
 def _summary(comparison: Comparison, found: list[Sentence]) -> Iterator[Sentence]:
     genes, alarms = comparison.told, [own for own in found if own.is_alarm]
-    n, n_flagged = counted(len(genes), f"significant {comparison.gene_noun}"), int(genes["flagged"].sum())
+    n, n_flagged = counted(len(genes), comparison.told_noun), int(genes["flagged"].sum())
     if not alarms and len(genes):
         passing = (
             f"{len(genes) - n_flagged:,} of the {n} pass"
@@ -144,8 +144,8 @@ def _summary(comparison: Comparison, found: list[Sentence]) -> Iterator[Sentence
     elif not comparison.findings.get(AcrossDonors):
         left = comparison.shortlist[comparison.shortlist["gene_position"].isin(genes["gene_position"])]
         text = (
-            f"Of {n}, {len(left):,} {verb(left, 'carries', 'carry')} no flag, and none could be confirmed "
-            "across donors"
+            f"Of {n}, {len(left):,} {verb(left, 'carries', 'carry')} no flag, but there was no test "
+            "across donors to confirm any"
         )
         yield Sentence("unconfirmed", Place.HOLDS, text, comparison.step("get.shortlist"))
     if n_flagged and alarms:

@@ -28,7 +28,8 @@ def shortlist(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
     ``confirmed`` if that is significant at the analysis's false discovery rate over all tested genes.
 
     Without a test across donors nothing is confirmed, and the order is by the size of ``log2fc_trimmed``: the
-    effect without the gene's most influential 1% of the cells. Other columns are as in :func:`verdict_df`.
+    effect without the gene's most influential 1% of the cells. Against a group without counts, that is at
+    most what half an expressing cell there would give. Other columns are as in :func:`verdict_df`.
 
     Examples
     --------

@@ -19,6 +19,8 @@ MOST_OF_A_GROUP = 0.2
 # A gene stands out by itself where it needs at most this share of the expected cells.
 STRIKING = 1 / 6
 BORDERLINE_SHARE = 0.005
+# Ranks can differ where means do not, and to halve a log2fc below this means nothing.
+LEAST_HALVED = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,6 +54,7 @@ class FewCells(Finding):
             # Half a cell allows for the rounding of small numbers.
             unusual = (n <= FEW * usual) & (usual >= (n + 0.5) * np.exp(LEAST_DEVIATIONS * spread))
             unusual &= n <= budget_of(STORED_SHARE, case.n_cells)
+            unusual &= (outcome == ERASE) | (np.abs(case.test.calls.log2fc[case.genes]) >= LEAST_HALVED)
             own = _sets_behind(audited, audited.genes[unusual], outcome)
             unusual[unusual] = [_is_a_small_part(case, cells) for cells in own]
             ratios.append(np.where(unusual, n / usual, np.inf))

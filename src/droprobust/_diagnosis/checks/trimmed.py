@@ -30,7 +30,10 @@ class Trimmed(Finding):
         if earlier.get(AcrossDonors) or not len(case.genes):
             return NotRun("the test across donors orders the genes", applies=False)
         n = min(budget_of(STORED_SHARE, case.n_cells), budget_of(MOST_OF_A_GROUP, case.sizes.min()))
-        return cls(n_dropped=n, log2fc=case.test.analysis().gather(partial(_trimmed, n), case.genes))
+        log2fc, seen = case.test.analysis().gather(partial(_trimmed, n), case.genes), case.n_expressing
+        # Against a group without counts the size is arbitrary, so take half a cell there to express the gene.
+        most = np.abs(np.diff(np.log2(seen.clip(0.5) / case.sizes), axis=1))[:, 0]
+        return cls(n_dropped=n, log2fc=np.where(seen.all(axis=1), log2fc, log2fc.clip(-most, most)))
 
 
 def _trimmed(n: int, block: Block) -> np.ndarray:

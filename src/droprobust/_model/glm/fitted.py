@@ -17,7 +17,7 @@ from droprobust._model.glm.analysis import analyse
 from droprobust._model.glm.block import optimum_of
 from droprobust._model.glm.fit import Dispersions, fit_study, held_fixed
 from droprobust._model.glm.prior import Prior
-from droprobust._model.glm.shrinkage import capped_prior, posterior, prior_among_donors, running_median
+from droprobust._model.glm.shrinkage import capped_prior, posterior, running_median, wary_df
 from droprobust._model.glm.statistics import STATISTICS
 from droprobust._model.glm.storing import fields_of, study_of
 from droprobust._model.glm.study import Study, two_groups
@@ -27,6 +27,9 @@ from droprobust._model.significance import Threshold, pvalues_at
 
 # A statistic that the cap on the prior would raise by less than this factor is not worth a warning.
 LEAST_RISE = 1.5
+# Wariness of the prior raises a p-value by at most this factor. That settles any gene near the cutoff, and
+# keeps the order of those far beyond it.
+MOST_WARY = 1000
 
 
 def estimate(setup: Setup) -> Estimates:
@@ -97,14 +100,21 @@ def donor_test(
             seen, (stat, pval) = np.flatnonzero(sums.any(axis=1)), np.full((2, len(columns)), np.nan)
             blocks = simulation.as_blocks(sparse.csr_array(sums))
             fit, own, _ = fit_study(summed, blocks, seen, None)
-            df = summed.n_rows - summed.design.shape[1]
-            estimates = own.mean, own.dispersion_mle, own.dispersion_trend, df
-            prior_scale, prior_df = prior_among_donors(*estimates)
-            rise = np.sqrt(own.ql_dispersion / posterior(*estimates, prior_scale, prior_df))
-            stat[seen] = np.where(fit.converged, fit.evidence * rise, np.nan)
-            pval[seen] = pvalues_at(stat[seen], prior_df + df)
+            stat[seen] = np.where(fit.converged, fit.evidence, np.nan)
+            pval[seen] = _pvalues_across_donors(stat[seen], own, summed.n_rows - summed.design.shape[1])
             return DonorTest(stat, pval, pairs)
     return None
+
+
+def _pvalues_across_donors(stat: np.ndarray, own: Dispersions, df: int) -> np.ndarray:
+    """Test again under a prior that neither hides abundant genes nor flatters them."""
+    estimates = own.mean, own.dispersion_mle, own.dispersion_trend, df
+    scale, prior_df = capped_prior(*estimates)
+    usual, wary = (
+        pvalues_at(stat * np.sqrt(own.ql_dispersion / posterior(*estimates, scale, trust)), trust + df)
+        for trust in (prior_df, wary_df(*estimates, scale, prior_df))
+    )
+    return np.minimum(wary, MOST_WARY * usual)
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,26 +64,29 @@ def capped_prior(
     ), prior_df
 
 
-def prior_among_donors(
-    mean: np.ndarray, dispersion: np.ndarray, trend: np.ndarray, df: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the capped prior's scale, and each gene's degrees of freedom of it.
+def wary_df(
+    mean: np.ndarray,
+    dispersion: np.ndarray,
+    trend: np.ndarray,
+    df: int,
+    prior_scale: np.ndarray,
+    prior_df: float,
+) -> np.ndarray | float:
+    """Return the prior's degrees of freedom, lowered for abundant genes that vary more than it says.
 
     Rare genes all vary alike, by counting, and they are most genes. So one number for all trusts the prior
     too far for an abundant gene such as HLA-C, whose donors differ in their own way. Only the part s of a
     variance that is beyond counting differs between genes, so the degrees of freedom go as 1/s².
     """
-    prior_scale, prior_df = capped_prior(mean, dispersion, trend, df)
-    beyond = 1 - 1 / (1 + mean * trend)
+    beyond, ratio = 1 - 1 / (1 + mean * trend), _over_trend(mean, dispersion, trend) / prior_scale
     abundant = beyond >= min(0.5, np.quantile(beyond, 0.9))
-    if abundant.sum() >= N_NEIGHBOURS and beyond.any():
-        ratio = (_over_trend(mean, dispersion, trend) / prior_scale)[abundant]
-        own_df = _fit_prior(ratio, np.ones((len(ratio), 1)), df)[1]
-        # A smaller difference may be noise.
-        if 2 * own_df < prior_df:
-            scaled = own_df * np.mean(beyond[abundant] ** 2) / np.maximum(beyond, 1e-6) ** 2
-            return prior_scale, np.minimum(prior_df, scaled)
-    return prior_scale, np.full(len(mean), prior_df)
+    if abundant.sum() < N_NEIGHBOURS or not beyond.any():
+        return prior_df
+    own_df = _fit_prior(ratio[abundant], np.ones((abundant.sum(), 1)), df)[1]
+    if 2 * own_df >= prior_df:  # which may be noise
+        return prior_df
+    least = np.minimum(own_df * np.mean(beyond[abundant] ** 2) / beyond.clip(1e-6) ** 2, prior_df)
+    return least + np.minimum(2 * special.fdtrc(df, prior_df, ratio), 1) * (prior_df - least)
 
 
 def fit_prior(

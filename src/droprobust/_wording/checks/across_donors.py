@@ -8,6 +8,7 @@ from droprobust._diagnosis.checks.donors import Donors
 from droprobust._diagnosis.checks.few_cells import FewCells
 from droprobust._diagnosis.checks.shuffles import Shuffles
 from droprobust._messages import counted, listed
+from droprobust._wording.checks.cell_groups import PRECEDENCE
 from droprobust._wording.checks.donors import ENOUGH_DONORS
 from droprobust._wording.comparison import Comparison
 from droprobust._wording.sentence import Place, Sentence, beyond_chance, subject, verb
@@ -65,7 +66,9 @@ def _inflation(comparison: Comparison) -> Iterator[Sentence]:
                 else "shuffling the labels among"
             )
             text += f", and {how} donors gives about {shuffles.median:,}"
-        yield Sentence("inflation", Place.FINDING, text, weight=5 * n, is_alarm=True)
+        # That no gene holds matters more than the cause of a single one.
+        weight = max(5 * n, 0 if across else 1.5 * PRECEDENCE)
+        yield Sentence("inflation", Place.FINDING, text, weight=weight, is_alarm=True)
 
 
 def _confirmed(comparison: Comparison) -> Iterator[Sentence]:
@@ -74,7 +77,7 @@ def _confirmed(comparison: Comparison) -> Iterator[Sentence]:
     genes, donors = comparison.confirmed, comparison.findings[Donors]
     steps = comparison.step("get.shortlist")
     if len(genes):
-        n = f"{len(genes):,} of the {counted(len(comparison.told), f'significant {comparison.gene_noun}')}"
+        n = f"{len(genes):,} of the {counted(len(comparison.told), comparison.told_noun)}"
         text = (
             f"{n} {verb(genes, 'is', 'are')} unflagged and confirmed across donors, "
             f"{'led by' if len(genes) > 3 else 'namely'} {listed(genes['gene'])}"
