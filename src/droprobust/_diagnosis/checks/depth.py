@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from droprobust._diagnosis.case import Case
+from droprobust._diagnosis.checks.donors import Donors
 from droprobust._diagnosis.findings import Finding, Findings, NotRun
 
 # A gene is thinned so often if its first statistic is within NEAR of being flagged.
@@ -15,6 +16,8 @@ NEGLIGIBLE = 0.03
 # The most of its statistic that a flagged gene keeps. Once depth makes the share PERVASIVE of all the genes,
 # it also tips many that chance had brought near, and those keep more.
 HALF, MOST_LEFT, PERVASIVE = 0.5, 0.75, 0.4
+# Cell types differ in depth by nature, so a marker is flagged only if depth makes nearly all of it.
+OF_A_MARKER = 0.25
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,10 +32,12 @@ class Depth(Finding):
     most_left: float = HALF
 
     @classmethod
-    def look(cls, case: Case, _earlier: Findings) -> Self | NotRun:
+    def look(cls, case: Case, earlier: Findings) -> Self | NotRun:
         test, raw = case.test, case.test.counts
         if test.MODELS_DEPTH:
             return NotRun("the test models each cell's depth", applies=False)
+        if case.are_markers and (donors := earlier.get(Donors)) and donors.sole is not None:
+            return NotRun("the cluster is one donor's, and so is its depth", applies=False)
         if raw is None:
             return NotRun("no raw counts were found")
         # The user's scale knows the cells' depths from before any genes were removed.
@@ -47,13 +52,13 @@ class Depth(Finding):
         if len(raised):
             genes, size = case.genes[raised], np.abs(before[raised])
             after = test.thinned(genes, kept, rng)
-            line = np.minimum(size * _most_left(after / before[raised], len(left)), test.calls.cutoff)
+            line = np.minimum(size * _most_left(case, after / before[raised]), test.calls.cutoff)
             near = np.abs(after * np.sign(before[raised]) - line) < NEAR
             if near.any():
                 after[near] += sum(test.thinned(genes[near], kept, rng) for _ in range(N_THINNINGS - 1))
                 after[near] /= N_THINNINGS
             left[raised] = after / before[raised]
-        most_left = _most_left(left, len(left))
+        most_left = _most_left(case, left)
         return cls(
             medians=np.array([np.median(raw.totals[side]) for side in (~test.in_group, test.in_group)]),
             left=left,
@@ -62,8 +67,10 @@ class Depth(Finding):
         )
 
 
-def _most_left(left: np.ndarray, n_genes: int) -> float:
-    return MOST_LEFT if (left <= HALF).sum() >= max(PERVASIVE * n_genes, 5) else HALF
+def _most_left(case: Case, left: np.ndarray) -> float:
+    if case.are_markers:
+        return OF_A_MARKER
+    return MOST_LEFT if (left <= HALF).sum() >= max(PERVASIVE * len(case.genes), 5) else HALF
 
 
 def _shares_kept(depth: np.ndarray, in_group: np.ndarray) -> np.ndarray:

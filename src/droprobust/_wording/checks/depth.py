@@ -31,12 +31,12 @@ def reason(comparison: Comparison, gene: Any) -> str:
 
 
 def methods(comparisons: list[Comparison]) -> Iterator[str]:
-    is_eased = any(own.most_left > HALF for each in comparisons if (own := each.findings.get(Depth)))
+    most_left = [own.most_left for each in comparisons if (own := each.findings.get(Depth))]
+    eased = f" (or {1 - MOST_LEFT:.0%}, where depth made {PERVASIVE:.0%} of the genes or more)"
     yield (
         "Counts were thinned so that both groups had the same quantiles of depth, and a gene was flagged if "
-        "it then lost its significance and half its statistic"
-        + f" (or {1 - MOST_LEFT:.0%} of it, where depth made {PERVASIVE:.0%} of the genes or more)" * is_eased
-        + "."
+        f"it then lost its significance and {1 - min(*most_left, HALF):.0%} of its statistic"
+        f"{eased * (max(most_left) > HALF)}."
     )
 
 
