@@ -1,4 +1,4 @@
-"""Print the README's conclusions and take its picture of the report.
+"""Take the manual's picture of the report.
 
     python scripts/draw_report.py microglia.h5ad
 
@@ -30,7 +30,6 @@ def main() -> None:
     sc.pp.log1p(adata)
     sc.tl.rank_genes_groups(adata, "condition", groups=["ASD"], reference="Control", method="wilcoxon")
     dr.tl.audit(adata, donor="donor")
-    print(dr.get.conclusions(adata))
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         dr.report(adata, Path(folder, "report.html"))
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
 from droprobust._messages import counted, listed
 from droprobust._store.stored import Stored
-from droprobust._wording.comparison import LARGE_EFFECT
 from droprobust._wording.sentence import subject, verb
 
 CHANGES = {
@@ -47,8 +45,8 @@ def of_changes(dropped: str, genes: pd.DataFrame, gene_sets: pd.DataFrame | None
         yield f"No gene was significant before dropping {dropped}."
     for change, words in CHANGES.items():
         if len(own := genes[genes["change"] == change]):
-            when = "after" if change == "gained" else "before"
-            note = np.fmin(own[f"log2fc_{when}"].abs(), LARGE_EFFECT) * np.sqrt(own[f"stat_{when}"].abs())
+            # Those that only crossed the cutoff say little of what was dropped.
+            note = (own["stat_after"].fillna(0) - own["stat_before"].fillna(0)).abs()
             yield f"{subject(own.assign(note=note))} {verb(own, *words)}."
     if gene_sets is None or gene_sets.empty:
         return

@@ -34,9 +34,7 @@ def sentences(comparison: Comparison) -> Iterator[Sentence]:
         genes = pd.concat([own for _, own in others])
         groups = verb(others, "one other small group", f"{len(others)} other small groups")
         text = f"{subject(genes, comparison.gene_noun)} {verb(genes, 'rests', 'rest')} on {groups} of cells"
-        yield Sentence(
-            "more groups", Place.FINDING, text, comparison.step("get.causes_df"), len(genes), is_detail=True
-        )
+        yield Sentence("more groups", Place.FINDING, text, comparison.step("get.causes_df"), weight)
 
 
 def _if_real(comparison: Comparison, cause: Cause) -> str:

@@ -71,7 +71,7 @@ def _of_suspects(comparison: Comparison, genes: pd.DataFrame) -> Iterator[Senten
             f"The {noun}{verb(first, '', 's')} behind the largest number of those genes "
             f"{verb(first, 'is', 'are')} {names}"
         )
-    yield Sentence("suspects", Place.FINDING, text, comparison.step("get.suspect_cells"))
+    yield Sentence("suspects", Place.FINDING, text, comparison.step("get.suspect_cells"), is_detail=True)
     traits, clauses = found.traits, []
     for row in traits[traits["level"] == ""].head(1).itertuples():
         way = "higher" if row.in_set > row.in_rest else "lower"
