@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from droprobust._blocks.local import GeneBlocks
+from droprobust._blocks.local import GeneBlocks, by_gene
 from droprobust._model.analysis import Analysis
 from droprobust._model.arrays import with_data
 from droprobust._model.calls import Calls
@@ -21,6 +21,20 @@ class RawCounts(NamedTuple):
     columns: np.ndarray  # of each tested gene, in any order
     scale: np.ndarray  # what each cell's counts are multiplied by to normalise them
     totals: np.ndarray  # each cell's, over all genes
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the values were scaled by depth, and not only logged."""
+        return bool(np.ptp(self.scale) > 1e-3 * self.scale.max())
+
+    @property
+    def depth(self) -> np.ndarray:
+        """The user's scale knows the cells' depths from before any genes were removed."""
+        return 1 / self.scale if self.is_scaled else self.totals.clip(1)
+
+    def scale_after(self, kept: np.ndarray) -> np.ndarray:
+        """Return the scale that the user would have had if each cell had only a share of its counts."""
+        return self.scale / kept if self.is_scaled else self.scale
 
 
 class Normaliser(NamedTuple):
@@ -79,7 +93,9 @@ class FittedTest(ABC):
 
     def mean_counts(self, genes: np.ndarray) -> np.ndarray:
         """Return some genes' mean raw counts, or their mean values if there are no counts."""
-        return self.calls.mean_count[genes]
+        if self.counts is None or not self.normaliser.log_rate:
+            return self.calls.mean_count[genes]
+        return by_gene(self.counts.blocks, _means, self.counts.columns[genes], len(self.in_group))
 
     def thinned(self, genes: np.ndarray, kept: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return some genes' evidence when each cell keeps a share of its counts."""
@@ -110,6 +126,10 @@ class FittedTest(ABC):
 
         Cells whose donor is −1 take no part.
         """
+
+
+def _means(counts: sparse.csr_array, _span: slice) -> np.ndarray:
+    return counts.mean(axis=1)
 
 
 def cells_by_side(donor_of_cell: np.ndarray, in_group: np.ndarray) -> np.ndarray:

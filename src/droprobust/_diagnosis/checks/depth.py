@@ -40,9 +40,7 @@ class Depth(Finding):
             return NotRun("the cluster is one donor's, and so is its depth", applies=False)
         if raw is None:
             return NotRun("no raw counts were found")
-        # The user's scale knows the cells' depths from before any genes were removed.
-        depth = 1 / raw.scale if np.ptp(raw.scale) > 1e-3 * raw.scale.max() else raw.totals.clip(1)
-        kept, left = _shares_kept(depth, test.in_group), np.full(len(case.genes), np.nan)
+        kept, left = _shares_kept(raw.depth, test.in_group), np.full(len(case.genes), np.nan)
         lost = 1 - np.bincount(test.in_group, kept) / case.sizes
         # Deeper cells have fewer zeros, and so higher logged values.
         raised = np.flatnonzero(

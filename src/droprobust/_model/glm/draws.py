@@ -1,4 +1,4 @@
-"""Negative binomial counts, drawn quickly where most are zero."""
+"""Random counts, drawn quickly where most are zero. Numba compiles these loops."""
 
 import numpy as np
 
@@ -33,3 +33,21 @@ def draw_small(
             at += count != 0
         pointers[gene + 1] = at
     return counts[:at].copy(), cells[:at].copy(), pointers
+
+
+@compiled()
+def thin(
+    data: np.ndarray, cells: np.ndarray, pointers: np.ndarray, kept: np.ndarray, seeds: np.ndarray
+) -> np.ndarray:
+    """Keep each count with its cell's chance. Each gene has a seed, so that the threads cannot matter."""
+    left = np.rint(data)
+    for gene in range(len(seeds)):
+        np.random.seed(seeds[gene])  # noqa: NPY002 - Numba's own generator, of which each thread has one
+        for at in range(pointers[gene], pointers[gene + 1]):
+            count, chance = int(left[at]), kept[cells[at]]
+            if chance < 1 and count > 16:
+                left[at] = np.random.binomial(count, chance)  # noqa: NPY002
+            elif chance < 1:
+                for _ in range(count):
+                    left[at] -= np.random.random() >= chance  # noqa: NPY002
+    return left

@@ -11,6 +11,7 @@ from scipy import sparse
 from droprobust._blocks.local import GeneBlocks, LocalBlocks, block_size, split
 from droprobust._blocks.threads import in_threads
 from droprobust._blocks.tiles import Tile
+from droprobust._model.arrays import with_data
 from droprobust._model.fitted import FittedTest
 from droprobust._model.glm.study import Study
 
@@ -87,6 +88,14 @@ def draw_counts(
     drawn = sparse.csr_array((counts, cells, pointers), shape)
     drawn.eliminate_zeros()
     return drawn
+
+
+def thinned(counts: sparse.csr_array, kept: np.ndarray, first_seed: int) -> sparse.csr_array:
+    """Keep each of a cell's counts with the chance ``kept``."""
+    from droprobust._model.glm.draws import thin
+
+    seeds = ((first_seed + np.arange(counts.shape[0])) % 2**32).astype(np.uint32)
+    return with_data(counts, thin(counts.data, counts.indices, counts.indptr, kept, seeds))
 
 
 def as_blocks(values: sparse.csr_array) -> GeneBlocks:

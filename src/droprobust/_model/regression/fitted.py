@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -60,10 +59,6 @@ def _as_values(
     return with_data(counts, np.log1p(counts.data * scale[counts.indices]) / log_rate) if log_rate else counts
 
 
-def _means(counts: sparse.csr_array, _span: slice) -> np.ndarray:
-    return counts.mean(axis=1)
-
-
 def _test_thinned(
     test: Test,
     log_rate: float,
@@ -73,12 +68,7 @@ def _test_thinned(
     counts: sparse.csr_array,
     span: slice,
 ) -> np.ndarray:
-    whole, left = np.rint(counts.data).astype(int), np.empty(counts.nnz)
-    # A stream for each gene, so that the number of threads cannot matter.
-    for gene, (start, stop) in enumerate(pairwise(counts.indptr), span.start):
-        generator = np.random.default_rng([seed, gene])
-        left[start:stop] = generator.binomial(whole[start:stop], kept[counts.indices[start:stop]])
-    values = _as_values(log_rate, scale, with_data(counts, left), span)
+    values = _as_values(log_rate, scale, simulation.thinned(counts, kept, seed + span.start), span)
     return test.open(values, np.arange(span.start, span.stop)).refit_roughly().evidence
 
 
@@ -126,20 +116,13 @@ class FittedRegression(FittedTest):
         factor = 1 if self.counts is None else 1 / np.median(self.counts.scale)
         return Normaliser(np.full(len(self.in_group), factor), self.model.log_rate)
 
-    def mean_counts(self, genes: np.ndarray) -> np.ndarray:
-        if self.counts is None or not self.model.log_rate:
-            return super().mean_counts(genes)
-        return by_gene(self.counts.blocks, _means, self.counts.columns[genes], len(self.in_group))
-
     def thinned(self, genes: np.ndarray, kept: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         raw, study, log_rate = self.counts, self.study, self.model.log_rate
         assert raw is not None
-        # Values that were only logged, and never scaled, are not scaled now either.
-        is_scaled = np.ptp(raw.scale) > 1e-3 * raw.scale.max()
-        design = _design_at(study, 1 / raw.scale if is_scaled else raw.totals, kept)
+        design = _design_at(study, raw.depth, kept)
         study = replace(study, design=design, exposure=study.exposure * (1 if log_rate else kept))
         model = replace(self.model.only(genes[np.argsort(raw.columns[genes])]), study=study)
-        test, scale = model.analysis(raw.blocks, genes).test, raw.scale / kept if is_scaled else raw.scale
+        test, scale = model.analysis(raw.blocks, genes).test, raw.scale_after(kept)
         thin = partial(_test_thinned, test, log_rate, kept, scale, int(rng.integers(2**32)))
         return by_gene(raw.blocks, thin, raw.columns[genes], len(kept))
 

@@ -38,10 +38,6 @@ def _own_columns(test: ValueTest, fit: Refit) -> dict[str, np.ndarray]:
     return empty | {"mean": fit.mean_count} | ({} if test.name == "wilcoxon" else {"df": fit.state[:, 0]})
 
 
-def _means(counts: sparse.csr_array, _span: slice) -> np.ndarray:
-    return counts.mean(axis=1)
-
-
 def _logged(test: ValueTest, counts: sparse.csr_array, scale: np.ndarray) -> sparse.csr_array:
     logs = np.log1p(counts.data * scale.take(counts.indices), dtype=np.float32)
     return with_data(counts, logs / np.float32(np.log(test.effect.log_base)))
@@ -50,11 +46,7 @@ def _logged(test: ValueTest, counts: sparse.csr_array, scale: np.ndarray) -> spa
 def _test_thinned(
     test: ValueTest, kept: np.ndarray, scale: np.ndarray, seed: int, counts: sparse.csr_array, span: slice
 ) -> np.ndarray:
-    from droprobust._model.values.loops import thinned
-
-    seeds = ((seed + np.arange(span.start, span.stop)) % 2**32).astype(np.uint32)
-    left = thinned((counts.data, counts.indices, counts.indptr), kept, seeds)
-    values = _logged(test, with_data(counts, left), scale).astype(float)
+    values = _logged(test, simulation.thinned(counts, kept, seed + span.start), scale).astype(float)
     return test.open(values, np.arange(counts.shape[0])).refit_roughly().evidence
 
 
@@ -79,17 +71,10 @@ class FittedValues(FittedTest):
         factor = 1 if self.counts is None else 1 / np.median(self.counts.scale)
         return Normaliser(np.full(len(self.in_group), factor), np.log(self.test.effect.log_base))
 
-    def mean_counts(self, genes: np.ndarray) -> np.ndarray:
-        if self.counts is None:
-            return super().mean_counts(genes)
-        return by_gene(self.counts.blocks, _means, self.counts.columns[genes], len(self.in_group))
-
     def thinned(self, genes: np.ndarray, kept: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         raw = self.counts
         assert raw is not None
-        # Values that were only logged, and never scaled, are not scaled now either.
-        scale = raw.scale / kept if np.ptp(raw.scale) > 1e-3 * raw.scale.max() else raw.scale
-        thin = partial(_test_thinned, self.test, kept, scale, int(rng.integers(2**32)))
+        thin = partial(_test_thinned, self.test, kept, raw.scale_after(kept), int(rng.integers(2**32)))
         return by_gene(raw.blocks, thin, raw.columns[genes], len(kept))
 
     def analysis(self, unit_of_cell: np.ndarray | None = None, *, reestimate: bool = False) -> Analysis:  # noqa: ARG002

@@ -92,20 +92,3 @@ def quadratic_by_unit(
             )
         narrow_into(found[problem], by_unit)
     return found
-
-
-@loop
-def thinned(counts: Matrix, kept: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-    """Keep each count with its cell's chance. Each gene has a seed, so that the threads cannot matter."""
-    data, cells, pointers = counts
-    left = np.rint(data)
-    for gene in range(len(seeds)):
-        np.random.seed(seeds[gene])  # noqa: NPY002 - Numba's own generator, of which each thread has one
-        for at in range(pointers[gene], pointers[gene + 1]):
-            count, chance = int(left[at]), kept[cells[at]]
-            if chance < 1 and count > 16:
-                left[at] = np.random.binomial(count, chance)  # noqa: NPY002
-            elif chance < 1:
-                for _ in range(count):
-                    left[at] -= np.random.random() >= chance  # noqa: NPY002
-    return left
