@@ -1,6 +1,6 @@
 """What the conclusions say of each scenario of tests/scenarios.py, under each test.
 
-Run as ``python benchmarks/conclusions.py [first seed] [number of seeds]``. Seeds below 100 served for tuning.
+Run as ``python benchmarks/conclusions.py [first seed] [number of seeds]``. Seeds below 200 served for tuning.
 """
 
 import re
@@ -35,7 +35,7 @@ def outcome(scenario: Any, test: str, seed: int) -> dict[str, bool]:
     }
 
 
-def main(first: int = 100, n_seeds: int = 5) -> None:
+def main(first: int = 200, n_seeds: int = 5) -> None:
     """Print how many runs had each outcome."""
     print("scenario (runs)", *scenarios.TESTS, sep=" | ")
     for scenario in [*scenarios.CLEAN, *scenarios.EXPECTED]:

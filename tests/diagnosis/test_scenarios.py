@@ -273,3 +273,11 @@ def test_many_cells_are_clustered_through_their_centres(monkeypatch):
     monkeypatch.setattr("droprobust._diagnosis.neighbourhoods.MAX_SAMPLED", 600)
     adata = scenarios.audit(scenarios.foreign_cells(0), "wilcoxon")
     assert list(dr.get.cause_cells(adata, dr.get.causes_df(adata).index[0])) == adata.uns["planted_cells"]
+
+
+@pytest.mark.slow
+def test_a_lone_gene_of_one_donor_rules_out_the_all_clear_in_pseudobulk():
+    for seed in range(100, 105):
+        adata = scenarios.audit(scenarios.one_donor(seed), "pseudobulk")
+        is_harmless = scenarios.is_harmless(scenarios.one_donor, "pseudobulk", adata)
+        assert is_harmless == dr.get.conclusions(adata).startswith("Nothing stands out")

@@ -39,3 +39,9 @@ class Groups(Finding):
             seen[unseen, 1 - small] < sizes[1 - small] / 2
         )
         return cls(sizes=sizes, n_expressing=seen, are_markers=case.are_markers, unseen=unseen)
+
+
+def detection_scores(shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return the z of each gene's difference in the share of cells that express it."""
+    pooled = shares @ sizes / sizes.sum()
+    return (shares[:, 1] - shares[:, 0]) / np.sqrt((pooled * (1 - pooled)).clip(1e-12) * (1 / sizes).sum())

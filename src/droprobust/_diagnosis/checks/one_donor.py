@@ -7,6 +7,7 @@ import numpy as np
 
 from droprobust._diagnosis.case import Case
 from droprobust._diagnosis.checks.donors import Donors, why_not_by_donor
+from droprobust._diagnosis.checks.groups import detection_scores
 from droprobust._diagnosis.findings import Finding, Findings, NotRun
 from droprobust._diagnosis.searches import Audited
 from droprobust._model.calls import direction_of
@@ -43,15 +44,17 @@ class OneDonor(Finding):
 
         # Losing any cells moves an effect by chance, by so many standard errors, as variances subtract.
         chance = np.sqrt((1 / (case.sizes - cells).clip(0.5)).sum(axis=1) / (1 / case.sizes).sum() - 1)
-        beyond_chance = (1 - left[worst]) * np.abs(calls.evidence[case.genes]) / chance[worst[1]]
+        lost, size = (1 - left[worst]) / chance[worst[1]], np.abs(calls.evidence[case.genes])
+        # An odd donor holds a pseudobulk statistic down, but not the difference in the cells that express.
+        in_cells = np.abs(detection_scores(case.n_expressing / case.sizes, case.sizes))
         return cls(
             donor=np.where(np.isnan(evidence[worst]), -1, worst[1]),
             log2fc_without=log2fc[worst],
             erases=erases[worst],
-            halves=(left[worst] <= 0.5) & (beyond_chance >= DONOR_DEVIATIONS),
+            halves=(left[worst] <= 0.5) & (lost * size >= DONOR_DEVIATIONS),
             left=left[worst],
             reverses=evidence[worst] <= -calls.cutoff,
-            beyond_chance=beyond_chance,
+            beyond_chance=lost * np.maximum(size, in_cells),
         )
 
     @property

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from droprobust._diagnosis.checks.groups import detection_scores
 from droprobust._wording.comparison import Comparison
 from droprobust._wording.sentence import Place, Sentence, subject, verb
 from droprobust._wording.wording import Wording
@@ -14,11 +15,10 @@ LEAST_DONORS, LEAST_DEVIATIONS = 4, 8
 def sentences(comparison: Comparison) -> Iterator[Sentence]:
     genes = comparison.told
     # Donors that disagree hold a pseudobulk statistic down, but not the difference in cells that express.
-    seen = (genes["pct_group"] + genes["pct_reference"]) / 2
-    noise = (seen * (1 - seen) * (1 / comparison.sizes).sum()) ** 0.5
+    in_cells = detection_scores(genes[["pct_reference", "pct_group"]].to_numpy(float), comparison.sizes)
     is_clear = (genes["log2fc"].abs() >= LEAST_EFFECT) & (
         (genes["stat"].abs() >= LEAST_MULTIPLE * comparison.stored.cutoff)
-        | ((genes["pct_group"] - genes["pct_reference"]).abs() > LEAST_DEVIATIONS * noise)
+        | (abs(in_cells) > LEAST_DEVIATIONS)
     )
     is_partial = (genes["n_donors"] >= LEAST_DONORS) & (2 * genes["n_donors_agree"] <= genes["n_donors"])
     if len(genes := genes[is_clear & is_partial & ~genes["flagged"]]):
