@@ -10,6 +10,7 @@ import scanpy as sc
 import scenarios
 from oracle import Oracle
 from scenarios import PLANTED, audited
+from scipy import stats
 
 import droprobust as dr
 
@@ -281,3 +282,18 @@ def test_a_lone_gene_of_one_donor_rules_out_the_all_clear_in_pseudobulk():
         adata = scenarios.audit(scenarios.one_donor(seed), "pseudobulk")
         is_harmless = scenarios.is_harmless(scenarios.one_donor, "pseudobulk", adata)
         assert is_harmless == dr.get.conclusions(adata).startswith("Nothing stands out")
+
+
+@pytest.mark.slow
+def test_a_population_of_two_donors_is_not_said_to_differ_in_abundance_without_a_doubt():
+    own = scenarios.clean_inbred(0)
+    own.cells = np.concatenate([np.flatnonzero(own.donor == donor)[:30] for donor in (1, 3)])
+    own.mean[np.ix_(own.cells, scenarios.PLANTED)] = 8
+    adata = scenarios.audit(own, "ql_f")
+    inside = adata.obs_names.isin(dr.get.cause_cells(adata, dr.get.causes_df(adata).index[0]))
+    shares = adata.obs.assign(inside=inside).groupby(["condition", "donor"], observed=True)["inside"].mean()
+    assert numbers(adata, r"(\d+) from 2 donors") == [adata.obs["donor"][inside].value_counts().head(2).sum()]
+    said = re.search(r"that difference is not significant \(p = ([\d.]+)\)", dr.get.conclusions(adata))
+    assert float(said[1]) == pytest.approx(
+        stats.mannwhitneyu(shares["treated"], shares["control"]).pvalue, abs=0.005
+    )

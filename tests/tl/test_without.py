@@ -100,3 +100,20 @@ def test_a_pathway_of_one_donor_is_named_before_the_chosen_cells(enrichment):
     assert [table.loc["of d3", "padj_without"], changes.loc["of d3", "padj_after"]] == pytest.approx(
         [expected] * 2
     )
+
+
+@pytest.mark.slow
+def test_a_pathway_that_stays_significant_but_turns_round_is_flagged():
+    own = scenarios.clean_inbred(0)
+    own.mean[np.ix_(own.treated & (own.donor != 3), np.arange(100, 130))] /= 3
+    own.mean[own.donor == 3, 100:130] *= 20
+    sets = {f"set{at}": own.names[at : at + 30] for at in range(130, 460, 30)}
+    sets["both"] = own.names[100:130] + own.names[:20:2]
+    adata = scenarios.audit(own, "ql_f", gene_sets=sets)
+    [row] = dr.tl.without(adata, donors="d3").gene_sets.query("gene_set == 'both'").itertuples()
+    assert (row.direction, row.change) == ("up", "reversed")
+    rest = adata[adata.obs["donor"] != "d3"].copy()
+    dr.tl.de_fit(rest, "condition", test="ql_f", fdr=0.05)
+    dr.tl.gsea_robustness(rest, sets, k=1, directions="down")
+    assert row.padj_opposite_after == pytest.approx(dr.get.gsea_ranks(rest, "down", 1)["padj"]["both"])
+    assert f"of {row.padj_opposite_after:.2g} the other way" in dr.get.conclusions(adata)

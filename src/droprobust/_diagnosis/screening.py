@@ -81,6 +81,7 @@ class Contrast(NamedTuple):
     agreement: np.ndarray  # against their own spread
     seen_inside: np.ndarray  # the share of the cells
     seen_outside: np.ndarray
+    seen_elsewhere: np.ndarray  # the plain share of all the other cells; against the rest, of the cluster's
 
     @property
     def is_shared(self) -> np.ndarray:
@@ -109,6 +110,7 @@ def contrast(case: Case, cells: np.ndarray, columns: np.ndarray) -> Contrast:
         agreement=difference / np.sqrt(np.maximum(own_variance / max(n - 1, 1), other_variance / n)),
         seen_inside=seen.sum(axis=1),
         seen_outside=other_seen @ mix,
+        seen_elsewhere=other_seen @ (mix if case.against_rest else n_others / n_others.sum()),
     )
 
 

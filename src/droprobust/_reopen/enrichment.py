@@ -9,8 +9,22 @@ from droprobust._genesets.refits import Results
 from droprobust._store.gene_sets import StoredGeneSets
 
 
+def before_and_after(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
+    """Join two results of :func:`enrich`, and mark the sets that were significant and are ``reversed``.
+
+    In over-representation a set can be significant both ways, and then the stronger way counts.
+    """
+    table = before.merge(after, on=["direction", "gene_set"], suffixes=("_before", "_after"))
+    is_new = table["padj_opposite_before"].isna() & table["padj_opposite_after"].notna()
+    prevails = ~table["enriched_after"] | (table["padj_opposite_after"] < table["padj_after"])
+    return table.assign(reversed=table["enriched_before"] & is_new & prevails)
+
+
 def enrich(sets: StoredGeneSets, table: pd.DataFrame) -> pd.DataFrame:
-    """Return a row for each direction that was audited and gene set: ``padj``, ``rank`` and ``enriched``."""
+    """Return a row for each direction that was audited and gene set: ``padj``, ``rank`` and ``enriched``.
+
+    ``padj_opposite`` is that of the other direction if the set is significant in it, and otherwise NaN.
+    """
     collection, settings, genes = sets.collection, sets.settings, table.iloc[sets.stored.tested]
     assert collection is not None
     log2fc, stat = (genes[name].to_numpy() for name in ("log2fc", "stat"))
@@ -28,4 +42,6 @@ def enrich(sets: StoredGeneSets, table: pd.DataFrame) -> pd.DataFrame:
             "enriched": enrichment.is_enriched(standings),
         }
         tables.append(pd.DataFrame({"direction": direction, "gene_set": sets.sizes.index, **columns}))
+    for own, other in zip(tables, tables[::-1], strict=True):
+        own["padj_opposite"] = other["padj"].where(other["enriched"] & (other is not own))
     return pd.concat(tables, ignore_index=True)

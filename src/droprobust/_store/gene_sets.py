@@ -31,6 +31,7 @@ WITHOUT = {
     **dict.fromkeys(["direction", "gene_set", "dropped", "name"], object),
     "padj": float,
     "padj_without": float,
+    "padj_reversed": float,  # the other way, if it reverses
     "lost": bool,
 }
 

@@ -33,6 +33,10 @@ N_HINTING = 5
 DEEPER = 1.5
 # A donor is a cause if it carries a gene strongly, or so many genes.
 LEAST_OF_A_DONOR = 3
+# Fewer cells than this may come from a few donors by chance.
+MANY = 20
+# Medians within this factor do not show how the depths differ.
+ALIKE = 1.2
 
 
 class Cause(NamedTuple):
@@ -62,11 +66,11 @@ def causes_of(findings: Findings, sides: Sides) -> list[Cause]:
     taken = NONE
     for kind in _of_cells, _of_depth, _of_sex, _of_donors, _of_columns:
         for cause in kind(findings, sides):
-            name, genes = cause.name, np.setdiff1d(cause.genes, taken)
+            name, number_of_name, genes = cause.name, 1, np.setdiff1d(cause.genes, taken)
             if len(cause.genes) and not len(genes):
                 continue
             while any(name == other.name for other in causes):
-                name += " (another)"
+                name = f"{cause.name} {(number_of_name := number_of_name + 1)}"
             causes.append(cause._replace(name=name, genes=genes))
             taken = np.union1d(taken, genes)
     return sorted(causes, key=lambda cause: -len(cause.genes))
@@ -108,6 +112,8 @@ def _where(row: Any, cells: np.ndarray, sides: Sides) -> Iterator[str]:
         yield f"all {sides.labels[side]}" if most == n else f"{most:,} of them {sides.labels[side]}"
     if row.top_donor and 2 * row.n_of_donor > n:
         yield f"{'all' if row.n_of_donor == n else f'{row.n_of_donor:,}'} from donor {row.top_donor}"
+    elif row.n_main_donors and n >= MANY:
+        yield f"{row.n_of_main:,} from {counted(row.n_main_donors, 'donor')}"
 
 
 def _quality(row: Any) -> Iterator[str]:
@@ -144,6 +150,12 @@ def _of_depth(findings: Findings, sides: Sides) -> Iterator[Cause]:
             f"{median:,.0f} in {name}" for median, name in zip(found.medians, sides.labels, strict=True)
         )
         described = f"a cell's median total count is {group} and {reference}"
+        if found.quartiles is not None and found.medians.max() < ALIKE * found.medians.min():
+            reference, group = (
+                f"{low:,.0f} to {high:,.0f} in {name}"
+                for (low, high), name in zip(found.quartiles, sides.labels, strict=True)
+            )
+            described = f"the middle half of the cells have total counts of {group}, and {reference}"
         yield Cause("depth", "depth", described, genes=np.flatnonzero(found.flagged))
 
 

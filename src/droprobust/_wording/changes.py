@@ -55,7 +55,11 @@ def of_changes(dropped: str, genes: pd.DataFrame, gene_sets: pd.DataFrame | None
             first = own.nsmallest(2, "padj_after" if change == "gained" else "padj_before")
             named = listed(
                 f"'{row.gene_set}' ({row.direction}; adjusted p from {row.padj_before:.2g} to "
-                f"{row.padj_after:.2g})"
+                + (
+                    f"{row.padj_opposite_after:.2g} the other way)"
+                    if change == "reversed"
+                    else f"{row.padj_after:.2g})"
+                )
                 for row in first.itertuples()
             )
             yield (

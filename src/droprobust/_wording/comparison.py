@@ -135,6 +135,10 @@ class Comparison:
         genes = self.with_verdict(*verdicts)
         return genes[~genes["cause"].isin([cause.name for cause in self.causes if cause.kind != "donor"])]
 
+    def noun_of(self, unexplained: pd.DataFrame, verdict: str) -> str:
+        """Say "other" if some genes with the verdict are told of under their cause."""
+        return "other " * (len(unexplained) < len(self.with_verdict(verdict))) + self.gene_noun
+
     def cause_named(self, name: object) -> Cause:
         by_name = {cause.name: cause for cause in self.causes}
         if not isinstance(name, str) or name not in by_name:
@@ -154,7 +158,8 @@ class Comparison:
             log2fc_trimmed=trimmed.log2fc[genes["at"]] if trimmed else np.nan,
         )
         left = (genes["log2fc_trimmed"] * np.sign(genes["log2fc"])).fillna(-np.inf)
-        order = np.lexsort((-genes["stat"].abs(), -left, genes["pval_donors"].fillna(np.inf)))
+        is_down = (genes["stat"] < 0) & self.are_markers
+        order = np.lexsort((-genes["stat"].abs(), -left, genes["pval_donors"].fillna(np.inf), is_down))
         return genes.iloc[order].reset_index(drop=True)
 
     @property

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from droprobust._genesets.enrichment import SET_FDR
 from droprobust._messages import counted
 from droprobust._store.gene_sets import StoredGeneSets
 from droprobust._wording.comparison import Comparison
@@ -61,22 +60,22 @@ def _without_causes(comparison: Comparison, found: StoredGeneSets) -> Iterator[S
         return
     first, *others = lost.drop_duplicates(["direction", "gene_set"]).itertuples()
     what = f"donor {first.name}" if first.dropped == "donor" else f"the cells of '{first.name}'"
-    text = (
-        f"The gene set {_named(comparison, first)} is lost without {what}: its adjusted p goes from "
-        f"{first.padj:.2g} to {first.padj_without:.2g}"
-        + " the other way"
-        * bool(first.padj_without <= SET_FDR)
-    )
+    named, change = _named(comparison, first), f"from {first.padj:.2g} to {first.padj_without:.2g}"
+    text = f"The gene set {named} is lost without {what}: its adjusted p goes {change}"
+    if not np.isnan(first.padj_reversed):
+        text = (
+            f"The gene set {named} is lost without {what}, and reverses: it has an adjusted p of "
+            f"{first.padj:.2g} with, and of {first.padj_reversed:.2g} the other way without"
+        )
     steps = comparison.step("tl.without", **{f"{first.dropped}s": str(first.name)})
     yield Sentence("gene set lost", Place.GENE_SETS, text, steps, weight=2, is_alarm=True)
     if others:
         text = (
-            f"{counted(len(others), 'other top gene set')}, such as {_named(comparison, others[0])}, "
+            f"{counted(len(others), 'other top gene set')}, {verb(others, 'namely', 'such as')} "
+            f"{_named(comparison, others[0])}, "
             f"{verb(others, 'is', 'are')} also lost without {kinds.replace('any ', '')}"
         )
-        yield Sentence(
-            "gene sets lost", Place.GENE_SETS, text, comparison.step("get.gsea_sets_df"), 2, is_detail=True
-        )
+        yield Sentence("gene sets lost", Place.GENE_SETS, text, comparison.step("get.gsea_sets_df"), 2)
 
 
 def _erased(comparison: Comparison, found: StoredGeneSets) -> Sentence:

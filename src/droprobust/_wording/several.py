@@ -24,7 +24,7 @@ SELF_NAMED = {
     "two clusters",
 }
 MERGED = {
-    "few donors": "With so few donors, whether a gene holds in new ones cannot be judged in {}",
+    "few donors": "With so few donors, the checks on donors are weak in {}",
     "no replicates": "For lack of replicates, whether a gene holds across donors cannot be judged in {}",
     "tiny group": f"A group has under {TINY} cells, too few for the test to be relied on, in {{}}",
     "not audited": "Some significant genes could not be audited in {}",
@@ -174,7 +174,7 @@ def _confirmed(comparisons: dict[str, Comparison], noun: str, key: str) -> Itera
         yield Sentence(
             "confirmed",
             Place.HOLDS,
-            f"Of the {'markers' if noun == 'marker' else 'significant results'}, {text}",
+            f"Of the {'up-regulated markers' if noun == 'marker' else 'significant results'}, {text}",
             steps,
         )
         return

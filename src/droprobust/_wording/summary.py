@@ -150,8 +150,10 @@ def _verdict(tally: Tally, noun: str) -> str:
 def _reservation(comparisons: Sequence[Comparison]) -> str:
     """Keep a count of flags from reading as an all-clear where the weightiest check was not run."""
     not_run = [own.findings.why_not(AcrossDonors) for own in comparisons if len(own.told)]
-    return "; there was no test across donors" * (
-        bool(not_run) and all(own and own.applies for own in not_run)
+    untested = bool(not_run) and all(own and own.applies for own in not_run)
+    stands_in = any(own.stored.is_stand_in for own in comparisons)
+    return (
+        "; there was no test across donors" * untested + " (by a stand-in for the table's test)" * stands_in
     )
 
 
@@ -207,7 +209,8 @@ def _test(comparison: Comparison) -> str:
     params = comparison.stored.params
     if params.get("adopted_from") == "table":
         # Our test may only stand in for the table's. The limits name it, and say which.
-        return f"as given in a table of results, at an adjusted p-value of {params['fdr']:g}"
+        tool = f"{params['table_tool']}'s " if params.get("table_tool") else ""
+        return f"as given in a table of {tool}results, at an adjusted p-value of {params['fdr']:g}"
     tool = f" in {SOURCES[source]}" if (source := params.get("adopted_from")) in SOURCES else ""
     summed = f" on counts summed by {params['pseudobulk']}" if params.get("pseudobulk") else ""
     is_bonferroni = params.get("corr_method") == "bonferroni"

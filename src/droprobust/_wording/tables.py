@@ -16,6 +16,8 @@ from droprobust._wording.sentence import Place, Sentence, verb
 OF_OUR_TEST = {"few cells", "one donor", "other donors", "not across donors", "opposed", "depth", "fragility"}
 # Any other word that opens a sentence may be the name of a gene.
 OPENING = re.compile(r"(All|At|Dropping|It|No|None|The|When|With|Without) ")
+# A stand-in that calls a smaller share of the table's genes may lack a term of its model.
+CLOSE = 0.85
 FOLD_CHANGE = "fold change"
 
 
@@ -71,7 +73,12 @@ def of_table(every: list[Stored]) -> Iterator[Sentence]:
         f"stand-in: {named_test(stand_ins[0].settings)}"
     )
     yield Sentence("stand-in", Place.LIMIT, text, weight=4)
-    yield Sentence("agreement", Place.LIMIT, agreement(stand_ins), weight=3)
+    theirs = np.concatenate([own.called[own.de["significant"].to_numpy()] for own in stand_ins])
+    can_improve = (
+        len(theirs) and theirs.mean() < CLOSE and TESTS[stand_ins[0].params["test"]].family.takes_design
+    )
+    advice = "; if the table's model had other terms, give them as the audit's covariates" * bool(can_improve)
+    yield Sentence("agreement", Place.LIMIT, agreement(stand_ins) + advice, weight=3)
 
 
 def named_test(settings: Mapping[str, Any]) -> str:

@@ -14,11 +14,16 @@ from droprobust._wording.comparison import Comparison
 def main_causes(comparisons: Iterable[Comparison]) -> list[tuple[Comparison, Cause]]:
     """List the causes that carry genes, the largest first.
 
-    Donors, and the depth in which clusters differ by nature, explain less and so come later. A name that
-    another comparison has shown already comes last.
+    A donor explains less, so its genes count for a third. The depth in which clusters differ by nature comes
+    later, and a name that another comparison has shown already comes last.
     """
     found = [(own, cause, len(own.carried_by(cause))) for own in comparisons for cause in own.causes]
-    found.sort(key=lambda row: (row[1].kind in ("donor", "depth" * row[0].are_markers), -row[2]))
+    found.sort(
+        key=lambda row: (
+            row[1].kind == "depth" and row[0].are_markers,
+            -row[2] / (3 if row[1].kind == "donor" else 1),
+        )
+    )
     pairs = [(own, cause) for own, cause, n_genes in found if n_genes]
     is_repeat = pd.Index([cause.name for _, cause in pairs]).duplicated()
     return [pairs[at] for at in np.argsort(is_repeat, kind="stable")]

@@ -201,7 +201,8 @@ def gsea_sets_df(adata: AnnData, *, drop_by: str | None = None, key: str = "dr")
 
     After an audit with donors or causes, each significant top set is also tested without each of them. It
     then has its ``padj``, the ``worst`` of those to drop, and ``padj_without`` that. Its ``verdict`` is
-    ``one_donor`` or ``one_population`` if it is lost, and otherwise ``no_flag`` or ``not_significant``.
+    ``one_donor`` or ``one_population`` if it is lost or reverses, and otherwise
+    ``no_flag`` or ``not_significant``.
 
     Examples
     --------

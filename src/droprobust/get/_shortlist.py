@@ -26,6 +26,7 @@ def shortlist(adata: AnnData, *, key: str = "dr") -> pd.DataFrame:
     -------
     A row a gene, in the order of ``pval_donors``, its p-value with donors as the replicates. It is
     ``confirmed`` if that is significant at the analysis's false discovery rate over all tested genes.
+    Of a cluster's markers, those that are up in it come first.
 
     Without a test across donors nothing is confirmed, and the order is by the size of ``log2fc_trimmed``: the
     effect without the gene's most influential 1% of the cells. Against a group without counts, that is at

@@ -136,9 +136,10 @@ def _draw_markers(ax: Axes, comparison: Comparison, cause: Cause) -> None:
     ax.barh(rows - 0.2, seen["inside"], 0.4, color=canvas.GREEN)
     ax.barh(rows + 0.2, seen["outside"], 0.4, color=canvas.GREY)
     _name_rows(ax, seen.index)
+    others = "rest of group" if comparison.stored.params.get("against_rest") else "all others"
     handles = [
         canvas.swatch(name, colour, marker="s")
-        for name, colour in (("these cells", canvas.GREEN), ("others", canvas.GREY))
+        for name, colour in (("these cells", canvas.GREEN), (others, canvas.GREY))
     ]
     canvas.legend(ax, handles, loc="lower center", ncols=2)
     canvas.label(ax, "Markers", "Cells that express it (%)")

@@ -100,13 +100,13 @@ def _draw(ax: Axes, means: np.ndarray, cells: np.ndarray, names: np.ndarray) -> 
         )
     furthest, side = divmod(int(np.nanargmax(np.abs(means - np.nanmedian(means, axis=0)))), 2)
     ax.annotate(
-        text.literal(text.wrapped(names[furthest], 10, 2)),
+        text.literal(text.wrapped(names[furthest], 22, 1)),
         (x[furthest, side], means[furthest, side]),
-        (6 if side else -6, 0),
+        (0, 5),
         textcoords="offset points",
-        ha="left" if side else "right",
-        va="center",
+        ha="right" if side else "left",
+        va="bottom",
         fontsize=canvas.SMALL - 1,
     )
     top = np.nanmax(means) or 1
-    ax.set(xlim=(-0.7, 1.7), ylim=(min(np.nanmin(means), 0) - 0.04 * top, 1.08 * top))
+    ax.set(xlim=(-0.7, 1.7), ylim=(min(np.nanmin(means), 0) - 0.04 * top, 1.14 * top))

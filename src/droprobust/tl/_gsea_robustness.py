@@ -19,7 +19,7 @@ from droprobust._genesets.refits import Refitter
 from droprobust._input import parameters
 from droprobust._input.columns import column
 from droprobust._messages import InputError, noting_warnings, warn
-from droprobust._reopen.enrichment import enrich
+from droprobust._reopen.enrichment import before_and_after, enrich
 from droprobust._reopen.fit import reopen
 from droprobust._reopen.rerun import rerun
 from droprobust._set_files.gene_matching import GeneSets, match_gene_sets
@@ -224,7 +224,7 @@ def searched_writes(
 def _without_each(sets: StoredGeneSets) -> pd.DataFrame:
     """Run the test and the enrichment again without each donor, and each cause that is a group of cells."""
     stored, comparison, by = sets.stored, Comparison(sets.stored), ["direction", "gene_set"]
-    top = enrich(sets, stored.de).merge(sets.top_sets[by].astype(object)).query("enriched")[[*by, "padj"]]
+    top = enrich(sets, stored.de).merge(sets.top_sets[by].astype(object)).query("enriched")
     dropped = {("cause", own.name): own.cells for own in comparison.causes if own.group >= 0}
     if (donors := comparison.findings.get(Donors)) and comparison.findings.get(OneDonor):
         names = comparison.donor_names[:-1]
@@ -236,8 +236,14 @@ def _without_each(sets: StoredGeneSets) -> pd.DataFrame:
                 table = rerun(stored, ~np.isin(np.arange(len(stored.cells)), cells), reestimate=True)
         except InputError:  # the test cannot do without them
             continue
-        after = top.merge(enrich(sets, table), on=by, suffixes=("", "_without"))
-        tables.append(after.assign(dropped=kind, name=name, lost=~after["enriched"])[list(WITHOUT)])
+        found = before_and_after(top, enrich(sets, table))
+        columns = {
+            "padj": found["padj_before"],
+            "padj_without": found["padj_after"],
+            "padj_reversed": found["padj_opposite_after"].where(found["reversed"]),
+            "lost": found["reversed"] | ~found["enriched_after"],
+        }
+        tables.append(found.assign(dropped=kind, name=name, **columns)[list(WITHOUT)])
     return pd.concat(tables, ignore_index=True) if tables else sets.without
 
 

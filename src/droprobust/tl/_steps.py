@@ -27,12 +27,13 @@ def fitted_writes(key: str, fit: Callable[[], Tested]) -> Writes:
     with noting_warnings() as noted:
         tested = fit()
         logger.info(
-            "Tested %d genes on %d %s with %s: %d are significant.",
+            "Tested %d genes on %d %s with %s: %d are significant%s.",
             tested.table["pval"].count(),
             len(tested.estimates.fields["in_group"]),
             "samples" if "sample_of_cell" in tested.estimates.fields else "cells",
             tested.prepared.params["test"],
             tested.table["significant"].sum(),
+            " in the table" * ("table_padj" in tested.table),
         )
         for doubt in tested.prepared.doubts:
             warn(doubt)

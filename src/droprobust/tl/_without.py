@@ -8,7 +8,7 @@ from anndata import AnnData
 from droprobust._diagnosis.checks.donors import Donors
 from droprobust._input.columns import as_labels, column, positions
 from droprobust._messages import InputError, counted, examples, listed, some_of, unknown
-from droprobust._reopen.enrichment import enrich
+from droprobust._reopen.enrichment import before_and_after, enrich
 from droprobust._reopen.rerun import comparable, rerun
 from droprobust._store.diagnosis import StoredDiagnosis
 from droprobust._store.gene_sets import StoredGeneSets
@@ -20,6 +20,7 @@ from droprobust.tl._steps import step
 
 CHANGES = ["reversed", "lost", "gained", "kept"]
 SET_COLUMNS = ["gene_set", "direction", "change", "padj_before", "padj_after", "rank_before", "rank_after"]
+SET_COLUMNS += ["padj_opposite_after"]
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,8 @@ def without(
         ``gained``, or ``reversed`` if it is significant the other way. ``log2fc``, ``stat``, ``pval`` and
         ``padj`` each have a column ending in ``_before`` and one in ``_after``.
     ``gene_sets``
-        The same for each audited ``gene_set``, with its ``direction``, ``padj`` and ``rank``.
+        The same for each audited ``gene_set``, with its ``direction``, ``padj`` and ``rank``. If it is then
+        significant the other way, ``padj_opposite_after`` says how much.
     ``text``
         The sentences.
 
@@ -177,13 +179,10 @@ def _gene_changes(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
 
 
 def _set_changes(sets: StoredGeneSets, after: pd.DataFrame) -> pd.DataFrame:
-    table = enrich(sets, sets.stored.de).merge(
-        enrich(sets, after), on=["direction", "gene_set"], suffixes=("_before", "_after")
-    )
+    table = before_and_after(enrich(sets, sets.stored.de), enrich(sets, after))
     was, now = table["enriched_before"], table["enriched_after"]
-    lost, gained = was & ~now, now & ~was
-    turned = table["gene_set"].isin(set(table["gene_set"][lost]) & set(table["gene_set"][gained]))
-    table["order"] = np.select([lost & turned, lost, gained], range(3), 3)
+    turned = table["gene_set"].isin(table["gene_set"][table["reversed"]])
+    table["order"] = np.select([table["reversed"], was & ~now, now & ~was], range(3), 3)
     table["change"] = np.array(CHANGES, object)[table["order"]]
     return (
         table[was | (now & ~turned)]

@@ -20,6 +20,7 @@ SEURAT_SCALE, SEURAT_TOTALS = 1e4, "nCount_RNA"
 NAMED_AS_SAMPLES = re.compile(
     r"sample|donor|patient|subject|individual|mouse|animal|^ind$|replicate|orig.ident", re.IGNORECASE
 )
+NAMED_AS_BATCHES = re.compile(r"batch|^sex$|^site$|^run$|^pool$", re.IGNORECASE)
 MOST_COLUMNS, MOST_SAMPLES = 3, 500
 # These packages test cells, and the others mostly sums of cells.
 ON_CELLS = {"Seurat", "scanpy", "MAST"}
@@ -101,6 +102,9 @@ def _on_sums(
 
     spanning = [name for name in names if pd.Series(groups).groupby(codes[name]).nunique().median() > 1]
     designs = [*(_paired_by(obs, name, groupby) for name in distinct(spanning, 0 * groups)), {}]
+    batches = descriptive_columns(unique[[name for name in unique if NAMED_AS_BATCHES.search(str(name))]])
+    batches = [name for name in batches if name != groupby and 1 < obs[name].nunique() < MOST_SAMPLES]
+    designs += [_paired_by(obs, name, groupby) for name in batches[:MOST_COLUMNS]]
     for pseudobulk, sizes, design in product(
         [fit["pseudobulk"]] if "pseudobulk" in fit else distinct(names, groups),
         [{}] if "size_factors" in fit else [{"size_factors": "median_ratio"}, {}],

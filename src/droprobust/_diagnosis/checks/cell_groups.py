@@ -1,46 +1,29 @@
 """Natural groups of cells that carry genes: a population, a tail of quality, or a level of a column."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from droprobust._blocks.lazy import cached_property
-from droprobust._diagnosis.candidates import Candidates, Label, find_candidates, pool_of
+from droprobust._diagnosis.candidates import Candidates, Label, find_candidates
 from droprobust._diagnosis.case import Case
+from droprobust._diagnosis.description import COLUMNS, LEAST_MARKERS, N_MARKERS, described, markers_of
 from droprobust._diagnosis.findings import Finding, Findings, NotRun
 from droprobust._diagnosis.neighbourhoods import components
 from droprobust._diagnosis.screening import contrast, screen
 from droprobust._diagnosis.searches import refit_without
-from droprobust._diagnosis.survey import MITOCHONDRIAL_SHARE, TOTAL_COUNTS
 from droprobust._model.drops import members_of
 
 MAX_GROUPS, MAX_TRIES = 10, 30
 LEAST_CELLS = 20
-# A population has at least so many markers, each so many standard deviations above random cells.
-LEAST_MARKERS, MARKER_DEVIATIONS, MARKER_SEEN, N_MARKERS = 3, 8.0, 0.25, 10
 # Overlaps, as the share of all cells in either group that are in both. At the first, two are one cause. At
 # the second, a column's name replaces a neighbourhood's; a cell's size, often a symptom, needs the third.
 SAME_CAUSE, SAME_CELLS, SAME_BY_SIZE = 0.25, 0.6, 0.8
 # A population with this share from one donor is that donor's.
 MOSTLY = 0.8
-# A marker is foreign to the other cells if under this share of them express it.
-RARE = 0.1
 N_DRAWN = 5000
-COLUMNS = {
-    **{"kind": object, "column": object, "level": object, "threshold": float, "markers": object},
-    **{"n_cells": int, "n_in_group": int, "top_donor": object, "n_of_donor": int},
-    **{"depth_ratio": float, "mitochondrial": float, "mitochondrial_others": float, "adds_only": bool},
-}
-
-
-class _Markers(NamedTuple):
-    names: np.ndarray  # best first
-    seen: np.ndarray  # the share of the cells that express each, and of the other cells
-    n_foreign: int
-    adds_only: bool  # the best are foreign, and the cells lack no gene that many others express
 
 
 class _Group(NamedTuple):
@@ -77,8 +60,8 @@ class CellGroups(Finding):
         search.run()
         cells = np.concatenate([np.zeros(0, int), *(group.cells for group in search.groups)])
         drawn = np.union1d(np.linspace(0, case.n_cells - 1, N_DRAWN).astype(int), cells[:N_DRAWN])
-        markers = [_markers(case, group.cells) for group in search.groups]
-        rows = list(map(partial(_described, case), search.groups, markers))
+        markers = [markers_of(case, group.cells) for group in search.groups]
+        rows = [described(case, *group, own) for group, own in zip(search.groups, markers, strict=True)]
         return cls(
             groups=pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS),
             cells=cells,
@@ -137,7 +120,7 @@ class _Search:
                 )
                 if (
                     of_several.any()
-                    and _markers(
+                    and markers_of(
                         self.case, self.candidates.cells(other := int(of_several.argmax()))
                     ).n_foreign
                     >= LEAST_MARKERS
@@ -179,7 +162,10 @@ class _Search:
         for other in plainer:
             if len(given := self._give(other, genes, len(genes) / 2)):
                 return given
-        if found.label.kind == "population" and len(_markers(self.case, found.cells).names) >= LEAST_MARKERS:
+        if (
+            found.label.kind == "population"
+            and len(markers_of(self.case, found.cells).names) >= LEAST_MARKERS
+        ):
             return self._give(found, genes, 1)
         return genes[:0]
 
@@ -217,49 +203,6 @@ class _Search:
 
 def _jaccard(one: np.ndarray, other: np.ndarray) -> float:
     return len(np.intersect1d(one, other)) / len(np.union1d(one, other))
-
-
-def _markers(case: Case, cells: np.ndarray) -> _Markers:
-    genes = np.union1d(case.survey.variable, case.survey.common)
-    own = contrast(case, cells, genes)
-    marks = np.flatnonzero((own.z >= MARKER_DEVIATIONS) & own.is_shared & (own.seen_inside >= MARKER_SEEN))
-    # A gene that the other cells lack names these cells better than one that all have.
-    specific = np.sqrt((own.seen_inside - own.seen_outside).clip(0.05)) * (1 - own.seen_outside).clip(0.4)
-    merit = (own.difference * specific)[marks]
-    lacking = (own.seen_outside >= 0.4) & (own.seen_inside <= own.seen_outside / 4)
-    marks = marks[np.argsort(-merit, kind="stable")]
-    foreign = own.seen_outside[marks] < RARE
-    adds_only = foreign.sum() >= LEAST_MARKERS and foreign[:2].all() and not lacking.any()
-    return _Markers(
-        case.symbols[genes[marks]],
-        np.column_stack([own.seen_inside, own.seen_outside])[marks],
-        int(foreign.sum()),
-        bool(adds_only),
-    )
-
-
-def _described(case: Case, group: _Group, markers: _Markers) -> dict[str, object]:
-    cells = group.cells
-    inside = np.isin(np.arange(case.n_cells), cells)
-    depth, mitochondrial = (
-        [np.nan, np.nan]
-        if own is None
-        else [np.median(own[side]) for side in (inside, ~inside & pool_of(case))]
-        for own in map(case.survey.quality.get, (TOTAL_COUNTS, MITOCHONDRIAL_SHARE))
-    )
-    by_donor = np.zeros(1, int) if case.donors is None else np.bincount(case.donors.of_cell[cells])
-    return {
-        **group.label._asdict(),
-        "markers": ", ".join(markers.names[:N_MARKERS]),
-        "n_cells": len(cells),
-        "n_in_group": case.test.in_group[cells].sum(),
-        "top_donor": "" if case.donors is None else case.donors.names[by_donor.argmax()],
-        "n_of_donor": by_donor.max(),
-        "depth_ratio": depth[0] / max(depth[1], 1),
-        "mitochondrial": mitochondrial[0],
-        "mitochondrial_others": mitochondrial[1],
-        "adds_only": markers.adds_only,
-    }
 
 
 def _planes(scores: np.ndarray, groups: list[_Group]) -> np.ndarray:

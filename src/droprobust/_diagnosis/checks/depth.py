@@ -30,6 +30,7 @@ class Depth(Finding):
     left: np.ndarray  # the share of each statistic; NaN where the depth cannot have made it
     flagged: np.ndarray
     most_left: float = HALF
+    quartiles: np.ndarray | None = None  # sides × (lower, upper)
 
     @classmethod
     def look(cls, case: Case, earlier: Findings) -> Self | NotRun:
@@ -59,6 +60,9 @@ class Depth(Finding):
         most_left = _most_left(case, left)
         return cls(
             medians=np.array([np.median(raw.totals[side]) for side in (~test.in_group, test.in_group)]),
+            quartiles=np.array(
+                [np.quantile(raw.totals[side], [0.25, 0.75]) for side in (~test.in_group, test.in_group)]
+            ),
             left=left,
             flagged=(left <= most_left) & (np.abs(left * before) < test.calls.cutoff),
             most_left=most_left,

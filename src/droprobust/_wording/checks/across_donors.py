@@ -35,8 +35,8 @@ def sentences(comparison: Comparison) -> Iterator[Sentence]:
         yield Sentence("opposed", Place.FINDING, text, weight=len(opposed), is_alarm=True)
     if len(weak):
         text = (
-            f"{subject(weak, noun)} {verb(weak, 'does', 'do')} not hold with donors as the replicates (p > "
-            f"{ACROSS_DONORS_LEVEL}), "
+            f"{subject(weak, comparison.noun_of(failing, 'not_across_donors'))} "
+            f"{verb(weak, 'does', 'do')} not hold with donors as the replicates (p > {ACROSS_DONORS_LEVEL}), "
             "and so may describe these donors only"
         )
         is_alarm = is_common or len(comparison.marked(weak, found.strong)) > 0

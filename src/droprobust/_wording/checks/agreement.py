@@ -23,11 +23,11 @@ def sentences(comparison: Comparison) -> Iterator[Sentence]:
     is_partial = (genes["n_donors"] >= LEAST_DONORS) & (2 * genes["n_donors_agree"] <= genes["n_donors"])
     if len(genes := genes[is_clear & is_partial & ~genes["flagged"]]):
         first = genes.loc[genes["note"].idxmax()]
+        seen = f"{first['n_donors_agree']:.0f} of {first['n_donors']:.0f}"
+        example = seen if len(genes) == 1 else f"for {first['gene']}, {seen}"
         text = (
-            f"{subject(genes, comparison.gene_noun)} {verb(genes, 'has', 'have')} no flag but "
-            f"{verb(genes, 'differs', 'differ')} "
-            f"in at most half of the donors, {first['gene']} in {first['n_donors_agree']:.0f} of "
-            f"{first['n_donors']:.0f}"
+            f"{subject(genes, comparison.gene_noun)} {verb(genes, 'has', 'have')} no flag, but the "
+            f"difference is seen in at most half of the donors ({example})"
         )
         yield Sentence("some donors", Place.FINDING, text, weight=5 * len(genes), is_alarm=True)
 

@@ -45,10 +45,12 @@ def _if_real(comparison: Comparison, cause: Cause) -> str:
         )
     shares = np.bincount(comparison.stored.cell_in_group[cause.cells], minlength=2) / comparison.sizes
     both = listed(f"{percent(shares[side])} of {comparison.labels[side]}" for side in (1, 0))
+    pval = comparison.findings[CellGroups].groups["pval_abundance"].iloc[cause.group]
     if shares.max() >= 1.5 * shares.min():
+        doubt = f"; but with donors as the replicates that difference is not significant (p = {pval:.2g})"
         return (
             f"If these cells are real, the finding is that their abundance differs ({both}), more than the "
-            "expression of the rest"
+            f"expression of the rest{doubt * bool(pval > 0.05)}"
         )
     return (
         f"These cells have about the same abundance in both groups ({both}), so the difference lies within "

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from droprobust._diagnosis.checks.across_donors import AcrossDonors
-from droprobust._diagnosis.checks.donors import Donors
+from droprobust._diagnosis.checks.donors import NEARLY_ALL, Donors
 from droprobust._messages import counted
 from droprobust._wording.comparison import Comparison
 from droprobust._wording.sentence import Place, Sentence
@@ -30,10 +30,9 @@ def sentences(comparison: Comparison) -> Iterator[Sentence]:
         text = f"{why}, whether a gene holds across donors cannot be judged"
         yield Sentence("no replicates", Place.DESIGN, text, is_alarm=True)
     elif donors.fewest < ENOUGH_DONORS:
-        text = (
-            f"With only {sizes}, the checks on donors are weak, and whether a gene holds in new ones cannot "
-            "be judged"
-        )
+        unsure = "whether a gene holds in new ones cannot be judged"
+        unsure = "even a confirmed gene may not hold in new ones" if len(comparison.confirmed) else unsure
+        text = f"With only {sizes}, the checks on donors are weak, and {unsure}"
         yield Sentence("few donors", Place.LIMIT, text, is_alarm=True)
     if donors.n_left_out and findings.get(AcrossDonors):
         n = donors.n_left_out
@@ -49,9 +48,15 @@ def _mostly_one_donor(comparison: Comparison, donors: Donors) -> Iterator[Senten
         if (top := donors.dominant(side)) is not None and donors.cells is not None:
             n, size = donors.cells[top, side], comparison.sizes[side]
             cells = f"All {size:,}" if n == size else f"{n:,} of the {size:,}"
+            genes = f"its {comparison.gene_noun}s"
+            so = (
+                f"{genes} may describe that donor only"
+                if n >= NEARLY_ALL * size
+                else f"that donor weighs most in {genes}"
+            )
             text = (
                 f"{cells} {comparison.noun}s of {comparison.labels[side]} are from one donor, "
-                f"{comparison.donor_names[top]}, so its {comparison.gene_noun}s may describe that donor only"
+                f"{comparison.donor_names[top]}, so {so}"
             )
             yield Sentence("mostly one donor", Place.DESIGN, text, weight=3 + n / size / 2, is_alarm=True)
 

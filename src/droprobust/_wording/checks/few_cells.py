@@ -26,8 +26,8 @@ def sentences(comparison: Comparison) -> Iterator[Sentence]:
     if len(genes := comparison.marked(comparison.unexplained("few_cells"), few.flagged)):
         others = "clean data would need" if few.has_twin else "like genes here need"
         text = (
-            f"{subject(genes, comparison.gene_noun)} {verb(genes, 'rests', 'rest')} on far fewer {noun}s "
-            f"than {others}"
+            f"{subject(genes, comparison.noun_of(comparison.unexplained('few_cells'), 'few_cells'))} "
+            f"{verb(genes, 'rests', 'rest')} on far fewer {noun}s than {others}"
         )
         is_alarm = len(comparison.marked(genes, few.strong)) > 0 or beyond_chance(
             len(genes), len(comparison.told), USUAL_SHARE
@@ -150,7 +150,7 @@ def _among_donors(comparison: Comparison, gene: Any) -> Iterator[str]:
     if (agreement := comparison.findings.get(Agreement)) is not None and gene.n_donors > 1:
         side = agreement.side[gene.at]
         whose = "paired donors" if side < 0 else f"donors of {comparison.labels[side]}"
-        yield f"it is seen in {gene.n_donors_agree:.0f} of {gene.n_donors:.0f} {whose}"
+        yield f"the difference is seen in {gene.n_donors_agree:.0f} of {gene.n_donors:.0f} {whose}"
 
 
 def methods(comparisons: list[Comparison]) -> Iterator[str]:

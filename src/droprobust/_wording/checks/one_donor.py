@@ -37,7 +37,7 @@ def sentences(comparison: Comparison) -> Iterator[Sentence]:
         whom = (
             f"donor {donors[0]}"
             if len(donors) == 1
-            else f"one of {len(donors)} other donors"
+            else f"other donors, {len(donors)} in all"
             + f", most often {donors[0]}" * bool(counts.iloc[0] > counts.iloc[1])
         )
         text = f"{subject(others, noun)} {verb(others, 'rests', 'rest')} on {whom}"
