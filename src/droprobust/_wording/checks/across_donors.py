@@ -66,8 +66,8 @@ def _inflation(comparison: Comparison) -> Iterator[Sentence]:
                 else "shuffling the labels among"
             )
             text += f", and {how} donors gives about {shuffles.median:,}"
-        # That no gene holds matters more than the cause of a single one.
-        weight = max(5 * n, 0 if across else 1.5 * PRECEDENCE)
+        # This matters more than a cause of one gene in forty, and if no gene holds, of a single gene.
+        weight = PRECEDENCE * max(n / 40, 0 if across else 1.5)
         yield Sentence("inflation", Place.FINDING, text, weight=weight, is_alarm=True)
 
 

@@ -39,7 +39,7 @@ def sentences(comparison: Comparison) -> Iterator[Sentence]:
         "genes here, and "
         f"{percent(clean[at])} in a clean simulation"
     )
-    text += ", but so few genes could differ this much by chance" * verdict.startswith("not clearly")
+    text += ", but the genes are too few to be sure" * verdict.startswith("not clearly")
     yield Sentence(
         "fragility", Place.HOLDS if more[at] else Place.BACKGROUND, text, weight=-0.5, is_alarm=bool(more[at])
     )

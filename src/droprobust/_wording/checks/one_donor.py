@@ -6,6 +6,7 @@ from typing import Any
 from droprobust._diagnosis.catalogue import FLAGS
 from droprobust._diagnosis.checks.donors import Donors
 from droprobust._diagnosis.checks.one_donor import OneDonor
+from droprobust._wording.checks.cell_groups import PRECEDENCE
 from droprobust._wording.comparison import Comparison
 from droprobust._wording.sentence import Place, Sentence, beyond_chance, subject, verb
 from droprobust._wording.wording import Wording
@@ -30,7 +31,9 @@ def sentences(comparison: Comparison) -> Iterator[Sentence]:
         f"{cause.description if cause else f'donor {name}'}"
     )
     steps = comparison.step("tl.without", donors=str(name))
-    yield Sentence("one donor", Place.FINDING, text, steps, 5 * len(genes), is_alarm or cause is not None)
+    # A donor explains less than a population does.
+    weight = max(5 * len(genes), PRECEDENCE * len(own) / 3 * (cause is not None))
+    yield Sentence("one donor", Place.FINDING, text, steps, weight, is_alarm or cause is not None)
     if len(others):
         counts = others["worst_donor"].value_counts()
         donors = counts.index
@@ -41,7 +44,7 @@ def sentences(comparison: Comparison) -> Iterator[Sentence]:
             + f", most often {donors[0]}" * bool(counts.iloc[0] > counts.iloc[1])
         )
         text = f"{subject(others, noun)} {verb(others, 'rests', 'rest')} on {whom}"
-        yield Sentence("other donors", Place.FINDING, text, weight=5 * len(genes), is_detail=True)
+        yield Sentence("other donors", Place.FINDING, text, weight=weight, is_detail=True)
 
 
 def reason(comparison: Comparison, gene: Any) -> str:
