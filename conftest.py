@@ -17,3 +17,11 @@ def _close_figures() -> Iterator[None]:
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+def pytest_itemcollected(item: pytest.Item) -> None:
+    """Take an example that searches gene sets for a slow test."""
+    if isinstance(item, pytest.DoctestItem) and any(
+        "gsea_robustness(" in own.source for own in item.dtest.examples
+    ):
+        item.add_marker(pytest.mark.slow)

@@ -76,9 +76,8 @@ def test_what_cannot_be_dropped(given, message):
         dr.tl.without(adata, **given)
 
 
-@pytest.mark.parametrize(
-    "enrichment", ["ora", *(pytest.param(name, marks=pytest.mark.slow) for name in ("ulm", "gsea"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("enrichment", ["ora", "ulm", "gsea"])
 def test_a_pathway_of_one_donor_is_named_before_the_chosen_cells(enrichment):
     own = scenarios.clean_inbred(0)
     own.mean[own.donor == 3, 100:130] *= 8

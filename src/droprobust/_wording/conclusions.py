@@ -75,8 +75,10 @@ def shortened(sentences: list[Sentence], key: str | None = None) -> list[Sentenc
 
     def need(at: int) -> tuple[int, int]:
         own = sentences[at]
+        if own.kind == "fragility":
+            return 3, -at
         if own.is_detail or own.place >= Place.BACKGROUND:
-            return (1 if own.kind == "fragility" else 0), -at
+            return 0, -at
         # Each place keeps its first sentence, and every limit stays.
         is_first = at == 0 or sentences[at - 1].place != own.place
         return (4 if is_first or own.place == Place.LIMIT else 3 if own.place <= Place.SUMMARY else 2), -at
