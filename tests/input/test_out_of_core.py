@@ -32,8 +32,10 @@ LAYOUTS = {"csr": sparse.csr_matrix, "csc": sparse.csc_matrix, "dense": np.array
 def _small_chunks(monkeypatch):
     """Make 300 cells take the paths that an atlas takes: several chunks, and a scratch file."""
     audited()
-    for name, entries in ("DENSE_CHUNK", 14_000), ("SPARSE_CHUNK", 14_000), ("MAX_HELD_ENTRIES", 3000):
+    for name, entries in ("DENSE_CHUNK", 14_000), ("SPARSE_CHUNK", 14_000):
         monkeypatch.setattr(counts, name, entries)
+    monkeypatch.setattr("droprobust._blocks.tiles.MAX_HELD_ENTRIES", 3000)
+    monkeypatch.setattr("droprobust._blocks.tiles.SMALL_GAP", 20)
 
 
 def written(adata, path, layout="csr"):

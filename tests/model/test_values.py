@@ -323,3 +323,25 @@ def test_values_that_tie_in_single_precision_alone_are_ranked_apart():
         dr.tl.de_fit(adata, "arm", test="wilcoxon", tie_correct=True)
     theirs = stats.mannwhitneyu(values[40:], values[:40], use_continuity=False, method="asymptotic")
     np.testing.assert_allclose(dr.get.de_df(adata)["pval"], theirs.pvalue, rtol=1e-10)
+
+
+@pytest.mark.parametrize("tie_correct", [False, True])
+def test_each_donor_is_dropped_as_in_scipy_with_ties_and_negative_values(tie_correct):
+    rng = np.random.default_rng(0)
+    values = rng.integers(-1, 4, (90, 8)) * 0.5 * (rng.random((90, 8)) < 0.6)
+    adata = ad.AnnData(values)
+    adata.obs["arm"], adata.obs["donor"] = rng.choice(["a", "b"], 90), rng.choice(list("uvwxy"), 90)
+    with pytest.warns(UserWarning, match="negative values"):
+        dr.tl.de_fit(adata, "arm", test="wilcoxon", tie_correct=tie_correct)
+    dr.tl.drop_robustness(adata, drop_by="donor", outcomes="flip_significance")
+    table = dr.get.donor_df(adata, drop_by="donor")
+    assert len(table) == 5 * 8
+    for row in table.itertuples():
+        kept = adata[adata.obs["donor"] != row.level, row.gene]
+        group, reference = (kept.X[kept.obs["arm"] == arm, 0] for arm in "ba")
+        n, ranks = kept.n_obs, stats.rankdata(kept.X[:, 0])
+        variance = (
+            len(group) * len(reference) * (n + 1) / 12 * (stats.tiecorrect(ranks) if tie_correct else 1)
+        )
+        lead = stats.mannwhitneyu(group, reference).statistic - len(group) * len(reference) / 2
+        assert row.stat_after == pytest.approx(lead / np.sqrt(variance), abs=1e-6)

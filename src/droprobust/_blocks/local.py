@@ -1,15 +1,15 @@
 """Run a block function in this process, a thread a core."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from droprobust._blocks.machine import n_threads
-from droprobust._blocks.threads import Result, in_threads
-from droprobust._blocks.tiles import Tile, assemble
+from droprobust._blocks.threads import Result, Shared, in_threads
+from droprobust._blocks.tiles import Keeper, Tile, assemble, by_value
 
 # Takes a block's counts, genes × cells, and its span of the genes asked for.
 BlockFunction = Callable[[sparse.csr_array, slice], Result]
@@ -60,12 +60,34 @@ class LocalBlocks:
 
     tiles: Sequence[Tile]
     n_cells: int
+    made: Shared = field(default_factory=Shared, compare=False)
 
     def map(
         self, function: BlockFunction[Result], genes: np.ndarray, size: int
     ) -> Iterator[tuple[slice, Result]]:
         spans = split(slice(0, len(genes)), size, n_threads())
         return in_threads(lambda span: run_block(function, self.tiles, self.n_cells, genes, span), spans)
+
+
+def sorted_once(blocks: GeneBlocks) -> GeneBlocks:
+    """Put each gene's entries in order of value once for all who rank them, if this process holds them."""
+    if not isinstance(blocks, LocalBlocks):
+        return blocks
+
+    def make() -> LocalBlocks:
+        keeper, genes = Keeper(), np.arange(max(tile.end_gene for tile in blocks.tiles))
+        for _, tile in blocks.map(_sorted_tile, genes, block_size(blocks.n_cells)):
+            keeper.keep(tile)
+        return LocalBlocks(keeper.tiles, blocks.n_cells)
+
+    return blocks.made.get("by value", None, make)
+
+
+def _sorted_tile(block: sparse.csr_array, span: slice) -> Tile:
+    tile = Tile.of(by_value(block).T, 0, span.start)
+    with np.errstate(over="ignore"):
+        narrow = np.asarray(tile.values).astype(np.float32)
+    return replace(tile, values=narrow) if np.array_equal(narrow, np.asarray(tile.values)) else tile
 
 
 def by_gene(

@@ -9,6 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+# Non-zero counts beyond this many go to a scratch file.
+MAX_HELD_ENTRIES = 2**25
+# To read so many unwanted entries costs as much as another read.
+SMALL_GAP = 2048
+
 
 class ScratchFile:
     """Arrays appended to a temporary file, which goes when the last of them does."""
@@ -60,6 +65,11 @@ class Tile:
         cells = matrix.indices.astype(np.uint16) if matrix.shape[0] <= 2**16 else matrix.indices
         return cls(first_cell, first_gene, matrix.indptr, cells, matrix.data)
 
+    @property
+    def end_gene(self) -> int:
+        """The first gene beyond it."""
+        return self.first_gene + len(self.pointers) - 1
+
     def moved_to(self, file: ScratchFile) -> "Tile":
         everything = slice(0, self.pointers[-1])
         return replace(
@@ -86,19 +96,26 @@ class Tile:
         lengths = stops - starts
         if isinstance(self.cells, np.ndarray) and isinstance(self.values, np.ndarray):
             return self.cells, self.values, starts, lengths
-        # Neighbouring genes are read as one.
-        gaps = np.flatnonzero(starts[1:] != stops[:-1])
+        # Genes that lie near each other are read as one.
+        between = starts[1:] - stops[:-1]
+        gaps = np.flatnonzero(between > SMALL_GAP)
         spans = list(map(slice, starts[np.append(0, gaps + 1)], stops[np.append(gaps, -1)]))
         cells, values = (
             np.concatenate([array[span] for span in spans]) for array in (self.cells, self.values)
         )
-        return cells, values, np.cumsum(lengths) - lengths, lengths
+        return (
+            cells,
+            values,
+            starts - starts[0] - np.append(0, np.cumsum(between * (between > SMALL_GAP))),
+            lengths,
+        )
 
 
 def assemble(tiles: Sequence[Tile], genes: np.ndarray, n_cells: int) -> sparse.csr_array:
     """Return genes × cells in float64, with each gene's cells ascending if the tiles do."""
     from droprobust._blocks.loops import copy_genes
 
+    tiles = [tile for tile in tiles if tile.first_gene <= genes[-1] and genes[0] < tile.end_gene] or tiles[:1]
     pieces = [tile.select(genes) for tile in tiles]
     pointers = np.append(0, np.cumsum(sum(lengths for *_, lengths in pieces)))
     index = np.int32 if pointers[-1] < 2**31 else np.int64
@@ -106,3 +123,40 @@ def assemble(tiles: Sequence[Tile], genes: np.ndarray, n_cells: int) -> sparse.c
     for tile, piece in zip(tiles, pieces, strict=True):
         copy_genes(*piece, int(tile.first_cell), cells, values, ends)
     return sparse.csr_array((values, cells, pointers.astype(index)), (len(genes), n_cells))
+
+
+def by_value(block: sparse.csr_array) -> sparse.csr_array:
+    """Return genes × cells with each gene's entries in the order of their values, and without zeros."""
+    from droprobust._blocks import loops
+
+    if loops.ascends(block.data, block.indptr):
+        return block
+    if not block.data.all():
+        block = block.copy()
+        block.eliminate_zeros()
+    with np.errstate(over="ignore"):
+        narrow = block.data.astype(np.float32)
+    # NumPy sorts far faster than Numba does, so this is one sort of packed integers.
+    place_bits = block.shape[1].bit_length()
+    keys = loops.sort_keys(narrow.view(np.uint32), block.indptr, place_bits)
+    keys.sort()
+    if not np.array_equal(narrow, block.data):
+        loops.settle(keys, place_bits, block.data, block.indptr)
+    data, cells = loops.in_order_of(keys, place_bits, block.data, block.indices, block.indptr)
+    return sparse.csr_array((data, cells, block.indptr), block.shape)
+
+
+class Keeper:
+    """Keeps tiles in memory until there are too many entries, and the rest in a scratch file."""
+
+    def __init__(self) -> None:
+        self.tiles: list[Tile] = []
+        self._n_entries = 0
+        self._scratch: ScratchFile | None = None
+
+    def keep(self, tile: Tile) -> None:
+        self._n_entries += int(tile.pointers[-1])
+        if self._n_entries > MAX_HELD_ENTRIES:
+            self._scratch = self._scratch or ScratchFile()
+            tile = tile.moved_to(self._scratch)
+        self.tiles.append(tile)

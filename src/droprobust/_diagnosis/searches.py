@@ -51,7 +51,14 @@ def search_cells(test: FittedTest, genes: np.ndarray) -> Audited:
 
 def search_donors(test: FittedTest, genes: np.ndarray, donor_of_cell: np.ndarray) -> Audited:
     analysis = test.analysis(donor_of_cell, reestimate=True)
-    plan = Plan(find_limits(analysis, 1), verify=True, by_column=True, enumerated=1, largest_stored=1)
+    plan = Plan(
+        find_limits(analysis, 1),
+        verify=True,
+        by_column=True,
+        enumerated=1,
+        largest_stored=1,
+        minima_only=True,
+    )
     # A table's gene that our test does not call has nothing to erase, but needs its effects without donors.
     goals = goals_for(test.calls, [ERASE, "bestow_significance"], genes, np.inf, room=True)
     return Audited(genes, goals, audit(analysis, goals, plan), plan)

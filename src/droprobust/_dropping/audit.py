@@ -38,6 +38,10 @@ class Plan(NamedTuple):
     # prediction where the minimum is known without one.
     minima_only: bool = False
 
+    @property
+    def tries_all(self) -> bool:
+        return self.enumerated >= self.limits.budget
+
 
 class UnitEffects(NamedTuple):
     """Genes × units: each unit's influences, and the results without it."""
@@ -140,7 +144,7 @@ def _audit_block(block: Block, goals: Goals, plan: Plan) -> AuditResult:
 def _linearise(block: Block, goals: Goals, plan: Plan) -> _Start:
     base = block.refit_all()
     origin = starting_point(goals, base)
-    if plan.minima_only and block.has_ladder(goals.gene, goals.of_stat).all():
+    if plan.minima_only and (plan.tries_all or block.has_ladder(goals.gene, goals.of_stat).all()):
         return _Start(goals, base, origin, None, np.zeros(0, int), np.zeros((0, block.n_units), np.float32))
     gains = first_order_gains(block, goals, origin.state)
     watched = np.flatnonzero(np.isin(goals.outcome, SIGNIFICANCE) & (not plan.minima_only))
@@ -196,7 +200,7 @@ def _enumerate_and_search(block: Block, start: _Start, plan: Plan) -> _Found:
     offer_best(flips, np.arange(len(goals.gene)), goals, np.arange(limits.n_units)[:, None], fit, limits)
     margin = margins(goals, fit, limits).T
     proven: np.ndarray | bool = False
-    if plan.enumerated < limits.budget:
+    if not plan.tries_all:
         proven = _solve_or_search(block, start, flips, limits)
         if plan.by_column:
             exact_gains = (margin - origin.margin[:, None]).astype(np.float32)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from weakref import WeakKeyDictionary
 
 from droprobust._diagnosis.catalogue import NOT_AUDITED
 from droprobust._diagnosis.checks.across_donors import AcrossDonors
@@ -19,10 +20,18 @@ from droprobust._wording.wording import wordings
 
 # The likeliest first.
 OF_DONORS = ("donor|patient|subject|individual|mouse|animal|^ind$", "sample|replicate|orig.ident")
+# The report asks for each comparison's twice.
+_worded: WeakKeyDictionary[Comparison, list[Sentence]] = WeakKeyDictionary()
 
 
 def sentences_of(comparison: Comparison) -> list[Sentence]:
     """List them all, in order."""
+    if comparison not in _worded:
+        _worded[comparison] = _sentences_of(comparison)
+    return list(_worded[comparison])
+
+
+def _sentences_of(comparison: Comparison) -> list[Sentence]:
     found = list(_changed(comparison))
     if comparison.genes.empty:
         return [

@@ -9,7 +9,8 @@ from droprobust._diagnosis.case import Case
 from droprobust._diagnosis.checks.donors import Donors
 from droprobust._diagnosis.findings import Finding, Findings, NotRun
 
-# A gene is thinned so often if its first statistic is within NEAR of being flagged.
+# A gene is thinned so often if its first statistic is within NEAR of being flagged; a cluster's
+# thousands of markers only once.
 N_THINNINGS, NEAR = 3, 1.0
 # Groups that would lose less than this share of their counts are equally deep already.
 NEGLIGIBLE = 0.03
@@ -53,7 +54,7 @@ class Depth(Finding):
             after = test.thinned(genes, kept, rng)
             line = np.minimum(size * _most_left(case, after / before[raised]), test.calls.cutoff)
             near = np.abs(after * np.sign(before[raised]) - line) < NEAR
-            if near.any():
+            if near.any() and not case.are_markers:
                 after[near] += sum(test.thinned(genes[near], kept, rng) for _ in range(N_THINNINGS - 1))
                 after[near] /= N_THINNINGS
             left[raised] = after / before[raised]

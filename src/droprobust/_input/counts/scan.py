@@ -16,13 +16,11 @@ from droprobust._blocks.local import (
 )
 from droprobust._blocks.progress import progress_bar
 from droprobust._blocks.threads import in_threads, result_of
-from droprobust._blocks.tiles import ScratchFile, Tile
+from droprobust._blocks.tiles import Keeper
 from droprobust._input.counts.chunks import Tally, read_chunk
 
 # Entries read at once, zeros included.
 DENSE_CHUNK, SPARSE_CHUNK = 2**22, 2**24
-# Non-zero counts beyond this many go to a scratch file.
-MAX_HELD_ENTRIES = 2**25
 
 
 class Chunk(NamedTuple):
@@ -74,9 +72,9 @@ def scan_counts(
         corners = [(chunk.first_cell, chunk.first_gene) for chunk in listed]
         tallies = map(result_of, futures[1::2])
         return _add_up(blocks, zip(corners, tallies, strict=True), len(cells), matrix.shape[1])
-    tiles: list[Tile] = []
+    keeper = Keeper()
     return _add_up(
-        LocalBlocks(tiles, len(cells)), _keep_tiles(chunks, genes, tiles), len(cells), matrix.shape[1]
+        LocalBlocks(keeper.tiles, len(cells)), _keep_tiles(chunks, genes, keeper), len(cells), matrix.shape[1]
     )
 
 
@@ -102,15 +100,10 @@ def summed(counts: Counts, label_of_cell: np.ndarray, n_labels: int | None = Non
 
 
 def _keep_tiles(
-    chunks: Iterator[Chunk], genes: np.ndarray | None, tiles: list[Tile]
+    chunks: Iterator[Chunk], genes: np.ndarray | None, keeper: Keeper
 ) -> Iterator[tuple[tuple[int, int], Tally]]:
-    n_entries, scratch = 0, None
     for tile, tally in in_threads(lambda chunk: read_chunk(*chunk, genes), chunks):
-        n_entries += int(tile.pointers[-1])
-        if n_entries > MAX_HELD_ENTRIES:
-            scratch = scratch or ScratchFile()
-            tile = tile.moved_to(scratch)
-        tiles.append(tile)
+        keeper.keep(tile)
         yield (tile.first_cell, tile.first_gene), tally
 
 

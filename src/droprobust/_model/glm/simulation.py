@@ -16,7 +16,7 @@ from droprobust._model.fitted import FittedTest
 from droprobust._model.glm.study import Study
 
 # Each gene is drawn as often as it takes to expect so many significant ones, within these bounds on the work.
-WANTED_SIGNIFICANT = 500
+WANTED_SIGNIFICANT, ENOUGH = 500, 0.6
 MAX_ENTRIES, MIN_GENES, MAX_GENES, MAX_COPIES = 2**24, 1000, 12_000, 100
 # So many genes are enough for a trend.
 TREND_GENES = 2000
@@ -40,6 +40,8 @@ def genes_to_draw(real: FittedTest, rng: np.random.Generator) -> np.ndarray:
     n_genes = len(real.columns)
     wanted = n_genes * min(WANTED_SIGNIFICANT / len(real.significant), MAX_COPIES)
     most = np.clip(MAX_ENTRIES // len(real.in_group), MIN_GENES, MAX_GENES)
+    # Only a shortage of significant genes is worth the second half of that work.
+    most = min(most, max(MAX_ENTRIES // 2 // len(real.in_group), MIN_GENES, ENOUGH * wanted))
     whole, rest = divmod(int(min(max(wanted, min(n_genes, TREND_GENES)), most)), n_genes)
     return np.sort(np.append(np.tile(np.arange(n_genes), whole), rng.permutation(n_genes)[:rest]))
 
@@ -80,7 +82,7 @@ def draw_counts(
 
     alpha, shape = np.maximum(dispersion, 1e-8), (len(rate), len(size))
     counts, cells, pointers = draw_small(
-        np.ascontiguousarray(rate), row_of_cell, size, alpha, rng.random(shape)
+        np.ascontiguousarray(rate), row_of_cell, size, alpha, rng.random(shape, np.float32)
     )
     large = np.flatnonzero(counts < 0)
     alpha = np.repeat(alpha, np.diff(pointers))[large]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from droprobust._blocks.lazy import cached_property
-from droprobust._blocks.local import GeneBlocks, block_size
+from droprobust._blocks.local import GeneBlocks, block_size, sorted_once
 from droprobust._model.analysis import Analysis
 from droprobust._model.arrays import take
 from droprobust._model.drops import Drops, members_of
@@ -21,6 +21,7 @@ from droprobust._model.values.welch import Welch
 
 # The fixed overhead of a refit, in cells.
 REFIT_OVERHEAD = 300
+FEW_UNITS = 256
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ class ValueTest:
         cells, test = np.arange(len(self.in_group)), self
         if unit_of_cell is not None and not np.array_equal(unit_of_cell, cells):
             test = replace(self, members=members_of(unit_of_cell))
+        values = sorted_once(values) if self.name == "wilcoxon" else values
         return Analysis(
             test, values, columns, self.in_group, cells, cells if unit_of_cell is None else unit_of_cell
         )
@@ -77,11 +79,25 @@ class ValueBlock(Block):
 
     @cached_property
     def sums(self) -> Sums:
+        return take(self._sums_by(self.side.astype(np.uint32), 2), (slice(None), 0))
+
+    def _sums_by(self, label: np.ndarray, n_labels: int) -> Sums:
+        """Return genes × units × sides, given twice each cell's unit plus its side."""
         from droprobust._model.values.loops import whole_sums
 
-        found = whole_sums(self._matrix(self.values.data), self._averaged, self.side)
-        found[..., 0] = np.bincount(self.side, minlength=2)
-        return Sums(*np.moveaxis(found, 2, 0))
+        found = whole_sums(self._matrix(self.values.data), self._averaged, label, n_labels)
+        found[..., 0] = np.bincount(label, minlength=n_labels)
+        return Sums(*np.moveaxis(found.reshape(len(self), -1, 2, 6), 3, 0))
+
+    @cached_property
+    def _sums_of_units(self) -> Sums:
+        return self._sums_by(2 * self._members[0] + self.side, 2 * self.n_units)
+
+    @cached_property
+    def _ranks_without_units(self) -> tuple[np.ndarray, np.ndarray]:
+        from droprobust._model.values.rank_loops import without_each
+
+        return without_each(self._ranks, self._members)
 
     @cached_property
     def _ranks(self) -> Ranks:
@@ -112,7 +128,7 @@ class ValueBlock(Block):
         precise: bool = False,
     ) -> Refit:
         with np.errstate(all="ignore"):
-            return self._refit(np.ascontiguousarray(gene, int), self._cells(without), bool(np.any(tested)))
+            return self._refit(np.ascontiguousarray(gene, int), without, bool(np.any(tested)))
 
     def _cells(self, without: Drops) -> Drops:
         if self.test.members is None:
@@ -129,16 +145,29 @@ class ValueBlock(Block):
         dropped = dropped_sums(values, self._averaged, self.side, gene, order, cells.lists)
         return take(self.sums, gene).less(Sums(*np.moveaxis(dropped, 2, 0) * cells.shares[:, None]))
 
-    def _refit(self, gene: np.ndarray, cells: Drops, tested: bool) -> Refit:
-        test, sums = self.test, self._sums(gene, cells)
+    def _lead(self, gene: np.ndarray, cells: Drops) -> tuple[np.ndarray, np.ndarray]:
+        from droprobust._model.values.rank_loops import without
+
+        return without(self._ranks, gene, gene.argsort(kind="stable"), cells.lists)
+
+    def _refit(self, gene: np.ndarray, without: Drops, tested: bool) -> Refit:
+        test, cells = self.test, self._cells(without)
+        # One pass over a gene gives it without each of a few donors.
+        are_single = test.members is not None and self.n_units <= FEW_UNITS
+        are_single = are_single and bool(((without.sizes == 1) & (without.shares == 1)).all())
+        pairs = (gene, without.units[without.starts]) if are_single else None
+        sums = (
+            self._sums(gene, cells)
+            if pairs is None
+            else take(self.sums, gene).less(take(self._sums_of_units, pairs))
+        )
         stat = evidence = df = np.full(len(gene), np.nan)
         if tested and test.name == "wilcoxon":
-            from droprobust._model.values.rank_loops import without
-
-            lead, ties = without(self._ranks, gene, gene.argsort(kind="stable"), cells.lists)
-            ties = ties if test.tie_correct else None
+            lead, ties = self._lead(gene, cells) if pairs is None else take(self._ranks_without_units, pairs)
             lead = continuous(lead) if test.continuity else lead
-            stat = evidence = np.nan_to_num(lead / spread(sums.n.T, ties), posinf=0, neginf=0)
+            stat = evidence = np.nan_to_num(
+                lead / spread(sums.n.T, ties if test.tie_correct else None), posinf=0, neginf=0
+            )
         elif tested:
             welch = Welch(sums, test.name != "t-test")
             stat, df = welch.stat, welch.df

@@ -24,14 +24,14 @@ def _add(sums: np.ndarray, side: int, value: float, averaged: float) -> None:
 
 
 @loop
-def whole_sums(values: Matrix, averaged: np.ndarray, side: np.ndarray) -> np.ndarray:
-    """Return genes × sides × the fields of ``Sums``, over the cells that have entries."""
+def whole_sums(values: Matrix, averaged: np.ndarray, label: np.ndarray, n_labels: int) -> np.ndarray:
+    """Return genes × labels × the fields of ``Sums``, over the cells that have entries."""
     data, cells, pointers = values
-    found = np.zeros((len(pointers) - 1, 2, 6))
+    found = np.zeros((len(pointers) - 1, n_labels, 6))
     for gene in range(len(found)):
         own = found[gene]
         for at in range(np.uint64(pointers[gene]), np.uint64(pointers[gene + 1])):
-            _add(own, side[np.uint64(cells[at])], data[at], averaged[at])
+            _add(own, label[np.uint64(cells[at])], data[at], averaged[at])
     return found
 
 

@@ -8,74 +8,49 @@ from droprobust._model.values.ranks import Ranks
 
 
 @loop
-def sort_keys(bits: np.ndarray, pointers: np.ndarray, place_bits: int) -> np.ndarray:
-    """Pack each entry's gene, its value's 32 bits and its place in the gene, so that they sort in turn."""
-    keys = np.empty(len(bits), np.int64)
-    for gene in range(len(pointers) - 1):
-        for at in range(pointers[gene], pointers[gene + 1]):
-            own = np.int64(bits[at])
-            ordered = own ^ (0xFFFFFFFF if own >> 31 else 0x80000000)
-            keys[at] = (((gene << 32) | ordered) << place_bits) | (at - pointers[gene])
-    return keys
-
-
-@loop
-def settle(keys: np.ndarray, place_bits: int, values: Matrix) -> None:
-    """Finish the sort of values that are equal in single precision alone."""
-    (data, _, pointers), start = values, 0
-    for at in range(1, len(keys) + 1):
-        if at == len(keys) or keys[at] >> place_bits != keys[start] >> place_bits:
-            if at > start + 1:
-                own = keys[start:at].copy()
-                places = (own & ((1 << place_bits) - 1)) + pointers[own[0] >> (32 + place_bits)]
-                for offset, source in enumerate(np.argsort(data[places], kind="mergesort")):
-                    keys[start + offset] = own[source]
-            start = at
-
-
-@loop
 def _tie_terms(size: float) -> float:
     return (size * size - 1) * size
 
 
 @loop
-def find_runs(keys: np.ndarray, place_bits: int, values: Matrix, side: np.ndarray, n: np.ndarray) -> tuple:
-    """Return the fields of ``Ranks`` from ``first`` on. The sorted keys are overwritten."""
-    data, indices, pointers = values
-    n_genes, most = len(pointers) - 1, len(data) + len(pointers)
+def find_runs(values: Matrix, side: np.ndarray, n: np.ndarray) -> tuple:
+    """Return the fields of ``Ranks`` from ``first`` on, given values in order."""
+    data, cells, pointers = values
+    n_genes, most, one = len(pointers) - 1, len(data) + len(pointers), np.uint64(1)
     first, zero_run = np.zeros(n_genes + 1, np.int64), np.zeros(n_genes, np.int64)
-    edges, cells = np.zeros(most, np.int32), np.empty(len(data), np.int32)
-    value, below = np.empty(most), np.zeros((most, 2), np.int32)
-    lead, ties = np.zeros(n_genes), np.zeros(n_genes)
-    run = n_listed = 0
+    edges, value, below = np.empty(most, np.int32), np.empty(most), np.empty((most, 2), np.int32)
+    lead, ties, run = np.zeros(n_genes), np.zeros(n_genes), np.uint64(0)
+    edges[0] = below[0, 0] = below[0, 1] = n_reference = n_group = 0
     for gene in range(n_genes):
-        places, n_seen, n_in_group = keys[pointers[gene] : pointers[gene + 1]], 0, 0
-        for at in range(len(places)):
-            place = pointers[gene] + at
-            places[at] = (places[at] & ((1 << place_bits) - 1)) + pointers[gene]
-            n_seen += data[place] != 0
-            n_in_group += side[indices[place]] * (data[place] != 0)
-        at, has_zeros, so_far, won, tied = 0, False, 0, 0.0, 0.0
-        while at < len(places) or not has_zeros:
-            if not has_zeros and (at == len(places) or data[places[at]] >= 0):
-                while at < len(places) and data[places[at]] == 0:
-                    at += 1
-                has_zeros, zero_run[gene], value[run] = True, run, 0
-                size, of_group = len(side) - n_seen, n[1] - n_in_group
-            else:
-                start, of_group, level = at, 0, data[places[at]]
-                while at == start or (at < len(places) and data[places[at]] == level):
-                    cell = cells[n_listed] = indices[places[at]]
-                    of_group, n_listed, at = of_group + side[cell], n_listed + 1, at + 1
-                size, value[run] = at - start, level
-            won += of_group * (so_far + (size - of_group - n[0]) / 2)
-            tied += _tie_terms(float(size))
-            so_far += size - of_group
-            below[run + 1, 0], below[run + 1, 1] = below[run, 0] + size - of_group, below[run, 1] + of_group
-            run += 1
-            edges[run] = n_listed
-        first[gene + 1], lead[gene], ties[gene] = run, won, tied
-    return first, zero_run, edges[: run + 1], cells[:n_listed], value[:run], below[: run + 1], lead, ties
+        start, stop, n_in_group, n_negative = np.uint64(pointers[gene]), np.uint64(pointers[gene + 1]), 0, 0
+        for at in range(start, stop):
+            n_in_group += side[np.uint64(cells[at])]
+            n_negative += data[at] < 0
+        middle, level = start + np.uint64(n_negative), 0.0
+        for low, high, ends_in_zeros in (start, middle, True), (middle, stop, False):
+            for at in range(low, high):
+                # An entry that equals the last writes over its run, so that there is no branch to guess.
+                run += np.uint64(data[at] != level)
+                own, level = side[np.uint64(cells[at])], data[at]
+                n_reference, n_group = n_reference + 1 - own, n_group + own
+                value[run - one], edges[run], below[run, 0], below[run, 1] = (
+                    level,
+                    at + one,
+                    n_reference,
+                    n_group,
+                )
+            if ends_in_zeros:
+                zero_run[gene], value[run], level, run = run, 0, 0.0, run + one
+                n_reference += n[0] - (np.int64(stop - start) - n_in_group)
+                n_group += n[1] - n_in_group
+                edges[run], below[run, 0], below[run, 1] = middle, n_reference, n_group
+        first[gene + 1], won, tied = run, 0, 0.0
+        for at in range(np.uint64(first[gene]), run):
+            of_group = below[at + one, 1] - below[at, 1]
+            won += of_group * (below[at, 0] + below[at + one, 0] - (2 * gene + 1) * n[0])
+            tied += _tie_terms(float(of_group + below[at + one, 0] - below[at, 0]))
+        lead[gene], ties[gene] = won / 2, tied
+    return first, zero_run, edges[: run + one], value[:run], below[: run + one], lead, ties
 
 
 @loop
@@ -141,6 +116,41 @@ def without(ranks: Ranks, gene: np.ndarray, order: np.ndarray, drops: Lists) -> 
         # Pairs of two dropped cells are taken away twice.
         lead[problem] += among - n_reference * n_group / 2 - lost
         ties[problem] -= untied
+    return lead, ties
+
+
+@loop
+def without_each(ranks: Ranks, members: Members) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same for every gene without every unit, in one pass over the gene's cells."""
+    (unit_of_cell, n_of_unit), (side, n, cells, first, zero_run, edges, _, below, _, _) = members, ranks
+    n_units = n_of_unit.shape[1]
+    lead, ties = np.empty((len(zero_run), n_units)), np.empty((len(zero_run), n_units))
+    in_run, at_zero, passed = np.zeros((n_units, 2)), np.empty((n_units, 2)), np.empty(n_units)
+    for gene in range(len(zero_run)):
+        own_lead, own_ties = lead[gene], ties[gene]
+        for unit in range(n_units):
+            own_lead[unit] = ranks.lead[gene] - n_of_unit[0, unit] * n_of_unit[1, unit] / 2
+            own_ties[unit], passed[unit] = ranks.ties[gene], 0
+            at_zero[unit, 0], at_zero[unit, 1] = n_of_unit[0, unit], n_of_unit[1, unit]
+        for cell in cells[edges[first[gene]] : edges[first[gene + 1]]]:
+            at_zero[unit_of_cell[np.uint64(cell)], side[np.uint64(cell)]] -= 1
+        for run in range(first[gene], first[gene + 1]):
+            is_zero, start = run == zero_run[gene], edges[run]
+            of_one = _lead_of(below, n, gene, run, 0), _lead_of(below, n, gene, run, 1)
+            size = float(below[run + 1, 0] - below[run, 0] + below[run + 1, 1] - below[run, 1])
+            for at in range(start, edges[run + 1]):
+                in_run[unit_of_cell[np.uint64(cells[at])], side[np.uint64(cells[at])]] += 1
+            for at in range(n_units if is_zero else edges[run + 1] - start):
+                unit = at if is_zero else int(unit_of_cell[np.uint64(cells[start + at])])
+                of_reference, of_group = in_run[unit, 0], in_run[unit, 1]
+                if is_zero:
+                    of_reference, of_group = at_zero[unit, 0], at_zero[unit, 1]
+                in_run[unit, 0] = in_run[unit, 1] = 0
+                own_lead[unit] += (
+                    of_group * (passed[unit] + of_reference / 2 - of_one[1]) - of_reference * of_one[0]
+                )
+                own_ties[unit] -= _tie_terms(size) - _tie_terms(size - of_reference - of_group)
+                passed[unit] += of_reference
     return lead, ties
 
 

@@ -10,16 +10,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from droprobust._blocks.tiles import by_value
+
 
 class Ranks(NamedTuple):
     """The runs of a block of genes, ascending within each gene. A gene's zeros are one run."""
 
     side: np.ndarray  # of each cell: 0 in the reference, 1 in the group
     n: np.ndarray  # the cells of each side
+    cells: np.ndarray  # by gene and value; those of the zeros are left out
     first: np.ndarray  # each gene's first run, and then the number of runs
     zero_run: np.ndarray
     edges: np.ndarray  # where each run starts among `cells`, and then their number
-    cells: np.ndarray  # those of the zeros are left out
     value: np.ndarray  # of each run
     below: np.ndarray  # (runs + 1) × sides: the cells in all earlier runs, of earlier genes too
     lead: np.ndarray  # of each gene
@@ -29,16 +31,9 @@ class Ranks(NamedTuple):
 def rank(values: sparse.csr_array, in_group: np.ndarray) -> Ranks:
     from droprobust._model.values import rank_loops
 
-    # NumPy sorts far faster than Numba does, so this is one sort of packed integers.
-    place_bits, side = len(in_group).bit_length(), in_group.astype(np.uint8)
-    matrix, n = (values.data, values.indices, values.indptr), np.bincount(side, minlength=2)
-    with np.errstate(over="ignore"):
-        narrow = values.data.astype(np.float32)
-    keys = rank_loops.sort_keys(narrow.view(np.uint32), values.indptr, place_bits)
-    keys.sort()
-    if not np.array_equal(narrow, values.data):
-        rank_loops.settle(keys, place_bits, matrix)
-    return Ranks(side, n, *rank_loops.find_runs(keys, place_bits, matrix, side, n))
+    ordered, side = by_value(values), in_group.astype(np.uint8)
+    matrix, n = (ordered.data, ordered.indices, ordered.indptr), np.bincount(side, minlength=2)
+    return Ranks(side, n, ordered.indices, *rank_loops.find_runs(matrix, side, n))
 
 
 def continuous(lead: np.ndarray) -> np.ndarray:
