@@ -11,8 +11,8 @@ from droprobust._dropping.outcomes import CLEARANCE, Goals
 from droprobust._model.arrays import spans, take
 from droprobust._model.interface import Block, Ladder
 
-# Goals times cells that are ranked at once.
-ENTRIES_AT_ONCE = 2**20
+# Goals times cells that are solved at once. In smaller batches, threads mostly wait for Python's lock.
+ENTRIES_AT_ONCE = 2**22
 QUARTERS = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])
 
 

@@ -22,7 +22,7 @@ from droprobust.tl._steps import fitted_writes
 
 Step = Callable[[Stored], Writes]
 # So many comparisons are under way at once, and in memory: on this machine, and at most on a cluster.
-SIDE_BY_SIDE, ON_A_CLUSTER = 3, 8
+SIDE_BY_SIDE, ON_A_CLUSTER = 4, 8
 
 
 class _Outcome(NamedTuple):
