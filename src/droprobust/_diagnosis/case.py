@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from droprobust._blocks.lazy import cached_property
-from droprobust._blocks.local import BlockFunction, by_gene
+from droprobust._blocks.local import BlockFunction, GeneBlocks, by_gene
 from droprobust._diagnosis.searches import Audited, search_cells, search_donors
 from droprobust._diagnosis.survey import Survey, take_survey
 from droprobust._model.arrays import with_data
@@ -75,9 +75,14 @@ class Case:
     def directions(self) -> np.ndarray:
         return direction_of(self.test.calls.evidence, self.test.calls.log2fc)[self.genes]
 
+    @cached_property
+    def blocks(self) -> GeneBlocks:
+        """The values as the test keeps them, which can be quicker to read. Cells may be in any order."""
+        return self.test.analysis().counts
+
     def of_genes(self, function: BlockFunction[np.ndarray], width: int = 0) -> np.ndarray:
         """Join a function's rows for the audited genes' values."""
-        return by_gene(self.test.values, function, self.test.columns[self.genes], max(self.n_cells, width))
+        return by_gene(self.blocks, function, self.test.columns[self.genes], max(self.n_cells, width))
 
     @cached_property
     def n_expressing(self) -> np.ndarray:

@@ -46,7 +46,7 @@ def screen(case: Case, members: sparse.csr_array) -> sparse.csr_array:
     """Return audited genes × candidates: the z of each pair in which the candidate may carry the gene."""
     score = partial(_score, _Sides.of(members, case.test.in_group), case.test.cell_sizes)
     size = block_size(max(case.n_cells, 16 * members.shape[0]))
-    pieces = case.test.values.map(score, case.test.columns[case.genes], size)
+    pieces = case.blocks.map(score, case.test.columns[case.genes], size)
     return sparse.vstack([piece for _, piece in pieces], format="csr")
 
 
@@ -91,7 +91,7 @@ class Contrast(NamedTuple):
 def contrast(case: Case, cells: np.ndarray, columns: np.ndarray) -> Contrast:
     inside, in_group = np.isin(np.arange(case.n_cells), cells), case.test.in_group
     own, survey = np.column_stack([inside & ~in_group, inside & in_group]), case.survey
-    sums = by_gene(case.test.values, partial(_sums, case.test.normaliser, own), columns, case.n_cells)
+    sums = by_gene(case.blocks, partial(_sums, case.test.normaliser, own), columns, case.n_cells)
     whole = np.stack(
         [of[columns] @ case.cells_of_levels for of in (survey.seen, survey.means, survey.squares)]
     )

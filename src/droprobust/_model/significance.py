@@ -8,11 +8,11 @@ from scipy import special
 
 def adjust(pval: np.ndarray) -> np.ndarray:
     """Apply Benjamini-Hochberg to the p-values that are not NaN."""
-    from scipy.stats import false_discovery_control
-
-    adjusted, known = np.full(len(pval), np.nan), np.isfinite(pval)
-    if known.any():
-        adjusted[known] = false_discovery_control(np.minimum(pval[known], 1))
+    # SciPy has this, but to import its statistics takes twice as long as a usual fit.
+    adjusted, known = np.full(len(pval), np.nan), np.flatnonzero(np.isfinite(pval))
+    falling = known[np.argsort(-pval[known])]
+    scaled = pval[falling] * (len(known) / np.arange(len(known), 0, -1))
+    adjusted[falling] = np.minimum.accumulate(scaled).clip(max=1)
     return adjusted
 
 

@@ -9,7 +9,14 @@ import pandas as pd
 from droprobust._blocks.lazy import cached_property
 from droprobust._diagnosis.candidates import Candidates, Label, find_candidates
 from droprobust._diagnosis.case import Case
-from droprobust._diagnosis.description import COLUMNS, LEAST_MARKERS, N_MARKERS, described, markers_of
+from droprobust._diagnosis.description import (
+    COLUMNS,
+    LEAST_MARKERS,
+    N_MARKERS,
+    Markers,
+    described,
+    markers_of,
+)
 from droprobust._diagnosis.findings import Finding, Findings, NotRun
 from droprobust._diagnosis.neighbourhoods import components
 from droprobust._diagnosis.screening import contrast, screen
@@ -60,7 +67,7 @@ class CellGroups(Finding):
         search.run()
         cells = np.concatenate([np.zeros(0, int), *(group.cells for group in search.groups)])
         drawn = np.union1d(np.linspace(0, case.n_cells - 1, N_DRAWN).astype(int), cells[:N_DRAWN])
-        markers = [markers_of(case, group.cells) for group in search.groups]
+        markers = [search.markers(group.cells) for group in search.groups]
         rows = [described(case, *group, own) for group, own in zip(search.groups, markers, strict=True)]
         return cls(
             groups=pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS),
@@ -94,11 +101,17 @@ class _Search:
     def __init__(self, case: Case, candidates: Candidates) -> None:
         self.case, self.candidates = case, candidates
         self.groups: list[_Group] = []
+        self._markers: dict[bytes, Markers] = {}
         self.group_of_gene, self.log2fc_without = (
             np.full(len(case.genes), -1),
             np.full(len(case.genes), np.nan),
         )
         self.sizes = np.diff(candidates.members.indptr)
+
+    def markers(self, cells: np.ndarray) -> Markers:
+        if (key := cells.tobytes()) not in self._markers:
+            self._markers[key] = markers_of(self.case, cells)
+        return self._markers[key]
 
     def run(self) -> None:
         if not self.candidates.labels:
@@ -120,9 +133,7 @@ class _Search:
                 )
                 if (
                     of_several.any()
-                    and markers_of(
-                        self.case, self.candidates.cells(other := int(of_several.argmax()))
-                    ).n_foreign
+                    and self.markers(self.candidates.cells(other := int(of_several.argmax()))).n_foreign
                     >= LEAST_MARKERS
                 ):
                     best = other
@@ -162,10 +173,7 @@ class _Search:
         for other in plainer:
             if len(given := self._give(other, genes, len(genes) / 2)):
                 return given
-        if (
-            found.label.kind == "population"
-            and len(markers_of(self.case, found.cells).names) >= LEAST_MARKERS
-        ):
+        if found.label.kind == "population" and len(self.markers(found.cells).names) >= LEAST_MARKERS:
             return self._give(found, genes, 1)
         return genes[:0]
 
