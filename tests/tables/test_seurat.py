@@ -169,8 +169,17 @@ def test_fold_changes_have_their_influences_and_bounds(name):
     np.testing.assert_allclose(block.influences()[0], slopes, rtol=1e-4, atol=1e-6)
     without = block.refit_all(Drops.of_sets([np.array([0, 9, 10])])).log2fc
     np.testing.assert_allclose(without, log2fc(1.0 - np.isin(np.arange(16), [0, 9, 10])), atol=1e-12)
-    for direction in -1.0, 1.0:
-        ladder, corner = block.ladder(genes, False, np.full(3, direction), 6), np.ones((2, 3), int)
-        ceiling = ladder.ceiling(genes, corner, 6 * corner)
-        for dropped in itertools.product(range(1, 7), repeat=2):
-            assert (ladder.value(genes, corner * np.array(dropped)[:, None]) <= ceiling + 1e-12).all()
+    pairs = np.array(list(itertools.product(range(7), repeat=2))[1:])
+    for direction, move in itertools.product((-1.0, 1.0), (0.05, 0.3, 0.8, 2)):
+        ladder, bound = (
+            block.ladder(genes, False, np.full(3, direction), 6),
+            direction * log2fc(np.ones(16)) + move,
+        )
+        for gene, found in enumerate(ladder.fewest(bound, 6).sum(axis=0)):
+            sets = (
+                np.append(ladder.units[gene, 0, :one], ladder.units[gene, 1, :other]) for one, other in pairs
+            )
+            flips = [
+                direction * log2fc(1.0 - np.isin(np.arange(16), own))[gene] > bound[gene] for own in sets
+            ]
+            assert found == min((n for n in pairs[flips].sum(axis=1) if n <= 6), default=0)

@@ -44,15 +44,11 @@ class Ladder(Protocol):
     def units(self) -> np.ndarray:
         """Problems × (reference, group) × depth: those cells, best first."""
 
-    @property
-    def depths(self) -> tuple[int, int]:
-        """How many of each group's may be dropped."""
+    def fewest(self, bound: np.ndarray, budget: int) -> np.ndarray:
+        """Return 2 × problems: how many of each group take the value, signed as it is pushed, past a bound.
 
-    def value(self, problem: np.ndarray, dropped: np.ndarray) -> np.ndarray:
-        """Return the value, signed as it is pushed, without so many of each group: 2 × cases."""
-
-    def ceiling(self, problem: np.ndarray, fewest: np.ndarray, most: np.ndarray) -> np.ndarray:
-        """Bound that value from above, over all the numbers dropped between two."""
+        They are the fewest in all, and of those the pair that goes furthest; or 0 if the budget has none.
+        """
 
 
 class Block(ABC):

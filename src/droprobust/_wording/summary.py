@@ -70,7 +70,7 @@ def summary_of(by_title: dict[str, Comparison], sentences: list[Sentence]) -> Su
     top = next((own.text for own in sentences if own.kind == "top markers hold" and not is_doubted), None)
     return Summary(
         compared=f"{_sides(comparisons)}, {_test(comparisons[0])}.",
-        verdict=f"{said or (top or _verdict(tally, comparisons[0].noun)) + _reservation(comparisons)}.",
+        verdict=f"{said or (top or _verdict(tally, comparisons[0].noun)) + _reservation(comparisons, top)}.",
         tally=tally,
         problem=problem,
         limits=[own for own in left if is_limit(own) and own != problem],
@@ -147,10 +147,10 @@ def _verdict(tally: Tally, noun: str) -> str:
     return f"{opening} {flagged}"
 
 
-def _reservation(comparisons: Sequence[Comparison]) -> str:
+def _reservation(comparisons: Sequence[Comparison], of_markers: str | None) -> str:
     """Keep a count of flags from reading as an all-clear where the weightiest check was not run."""
     not_run = [own.findings.why_not(AcrossDonors) for own in comparisons if len(own.told)]
-    untested = bool(not_run) and all(own and own.applies for own in not_run)
+    untested = not of_markers and bool(not_run) and all(own and own.applies for own in not_run)
     stands_in = any(own.stored.is_stand_in for own in comparisons)
     return (
         "; there was no test across donors" * untested + " (by a stand-in for the table's test)" * stands_in

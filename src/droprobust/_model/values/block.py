@@ -14,7 +14,7 @@ from droprobust._model.arrays import take
 from droprobust._model.drops import Drops, members_of
 from droprobust._model.interface import Block, Ladder, Refit, State
 from droprobust._model.significance import normal_scores
-from droprobust._model.values.ladders import FEWEST_CELLS, EffectLadder, RankLadder
+from droprobust._model.values.ladders import FEWEST_CELLS, ladders_of
 from droprobust._model.values.ranks import Ranks, continuous, rank, spread
 from droprobust._model.values.sums import Effect, Sums
 from droprobust._model.values.welch import Welch
@@ -248,6 +248,6 @@ class ValueBlock(Block):
         ) & (test.members is None)
 
     def ladder(self, gene: np.ndarray, of_stat: bool, direction: np.ndarray, depth: int) -> Ladder:
-        if of_stat:
-            return RankLadder(self._ranks, gene, direction, depth)
-        return EffectLadder(self._ranks, gene, direction, depth, self.sums, self.test.effect)
+        return ladders_of(
+            self._ranks, gene, direction, depth, None if of_stat else (self.sums, self.test.effect)
+        )

@@ -5,25 +5,70 @@ falls with the reference's, more than losing the group's highest cells and the r
 correction for ties, z's denominator depends on those two numbers alone.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from droprobust._model.values.ranks import Ranks, spread
+from droprobust._model.values.ranks import Ranks
 from droprobust._model.values.sums import Effect, Sums
 
 # scanpy tests no smaller group.
 FEWEST_CELLS = 2
 
 
-class _Extremes:
+class Rungs(NamedTuple):
+    """What gives a value for any numbers dropped. Tables are problems × 2 × (depth + 1)."""
+
+    of_ranks: bool
+    direction: np.ndarray
+    n: np.ndarray  # the cells of each side
+    sums: np.ndarray  # by side: what is left of the values that are averaged, or what the lead has lost
+    effect: tuple[
+        float, float, float
+    ]  # the rate that undoes a mean's log or 0, and what a mean and a sum gain
+    whole: np.ndarray  # the lead, signed as the problem is pushed
+    # The running sum, over the group's dropped cells, of the reference's that each loses to, and that it does
+    # not beat. Both fall along its ladder, and `reach` gives where they fall below a number of those.
+    beaten: np.ndarray
+    reach: np.ndarray
+
+
+class Ladders(NamedTuple):
     """Each problem's cells of each group, in the order in which dropping them pushes it furthest."""
 
-    def __init__(self, ranks: Ranks, gene: np.ndarray, direction: np.ndarray, depth: int) -> None:
-        from droprobust._model.values.rank_loops import extremes
+    units: np.ndarray
+    depths: tuple[int, int]
+    rungs: Rungs
 
-        self.direction, self.n = direction, ranks.n.astype(float)
-        first, second = np.minimum(depth, ranks.n - FEWEST_CELLS).clip(0).tolist()
-        self.depths = first, second
-        self.units, self.runs = extremes(ranks, gene, direction, self.depths)
+    def fewest(self, bound: np.ndarray, budget: int) -> np.ndarray:
+        from droprobust._model.values.ladder_loops import fewest_on
+
+        return fewest_on(self.rungs, bound, self.depths, budget)
+
+
+def ladders_of(
+    ranks: Ranks, gene: np.ndarray, direction: np.ndarray, depth: int, of_effect: tuple[Sums, Effect] | None
+) -> Ladders:
+    """Set up the fold change of values that are never negative, or else z without a correction for ties."""
+    from droprobust._model.values.rank_loops import extremes, ladder_of_leads
+
+    first, second = np.minimum(depth, ranks.n - FEWEST_CELLS).clip(0).tolist()
+    depths, direction, n = (first, second), direction.astype(float), ranks.n.astype(float)
+    units, runs = extremes(ranks, gene, direction, depths)
+    if of_effect is None:
+        lost, beaten, reach = ladder_of_leads(ranks, gene, direction, depths, runs)
+        whole = direction * ranks.lead[gene]
+        return Ladders(units, depths, Rungs(True, direction, n, lost, (0.0, 0.0, 0.0), whole, beaten, reach))
+    (sums, effect), dropped, unused = of_effect, ranks.value[runs], np.zeros((0, 2, 1))
+    seen_left = sums.n_seen[gene, :, None] - _running(dropped != 0)
+    left = np.where(seen_left > 0, sums.averaged[gene, :, None] - _running(effect.averaged(dropped)), 0)
+    terms = (
+        float(np.log(effect.log_base) * effect.unlogs_mean),
+        float(effect.added_to_mean),
+        float(effect.added_to_sum),
+    )
+    rungs = Rungs(False, direction, n, left, terms, direction, unused, unused.astype(np.int32))
+    return Ladders(units, depths, rungs)
 
 
 def _running(values: np.ndarray) -> np.ndarray:
@@ -31,75 +76,3 @@ def _running(values: np.ndarray) -> np.ndarray:
     sums = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
     np.cumsum(values, axis=-1, out=sums[..., 1:])
     return sums
-
-
-class EffectLadder(_Extremes):
-    """For the fold change of values that are never negative."""
-
-    def __init__(
-        self,
-        ranks: Ranks,
-        gene: np.ndarray,
-        direction: np.ndarray,
-        depth: int,
-        sums: Sums,
-        effect: Effect,
-    ) -> None:
-        super().__init__(ranks, gene, direction, depth)
-        dropped, self.effect = ranks.value[self.runs], effect
-        seen_left = sums.n_seen[gene, :, None] - _running(dropped != 0)
-        self.left = np.where(
-            seen_left > 0, sums.averaged[gene, :, None] - _running(effect.averaged(dropped)), 0
-        )
-
-    def value(self, problem: np.ndarray, dropped: np.ndarray) -> np.ndarray:
-        return self.ceiling(problem, dropped, dropped)
-
-    def ceiling(self, problem: np.ndarray, fewest: np.ndarray, most: np.ndarray) -> np.ndarray:
-        def level(side: int) -> np.ndarray:
-            # What is added to the sum raises the mean with every cell that goes, whichever way it is pushed.
-            sharing = np.where(self.direction[problem] * (2 * side - 1) > 0, most[side], fewest[side])
-            mean = self.left[problem, side, most[side]] / (self.n[side] - most[side])
-            return self.effect.level(mean + self.effect.added_to_sum / (self.n[side] - sharing))
-
-        return self.direction[problem] * np.log2(level(1) / level(0))
-
-
-class RankLadder(_Extremes):
-    """For Wilcoxon's z without a correction for ties. Leads are signed as the problem is pushed."""
-
-    def __init__(self, ranks: Ranks, gene: np.ndarray, direction: np.ndarray, depth: int) -> None:
-        from droprobust._model.values.rank_loops import ladder_of_leads
-
-        super().__init__(ranks, gene, direction, depth)
-        self.whole = direction * ranks.lead[gene]
-        # `beaten` adds up, over the group's dropped cells, the reference's that each loses to, and that it
-        # does not beat. Both fall along its ladder; `reach` gives where they fall below a number of those.
-        self.lost, self.beaten, self.reach = ladder_of_leads(ranks, gene, direction, self.depths, self.runs)
-
-    def _lead_share(self, problem: np.ndarray, dropped: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the lead over n₀n₁, which no further drop lowers, and the sizes left."""
-        of_reference, of_group = dropped
-        # Pairs of two dropped cells are taken away twice.
-        among_dropped = of_reference * of_group / 2
-        for beaten, reach in zip(self.beaten.swapaxes(0, 1), self.reach.swapaxes(0, 1), strict=True):
-            capped = np.minimum(reach[problem, of_reference], of_group)
-            among_dropped -= (capped * of_reference + beaten[problem, of_group] - beaten[problem, capped]) / 2
-        lead = (
-            self.whole[problem]
-            - self.lost[problem, 0, of_reference]
-            - self.lost[problem, 1, of_group]
-            + among_dropped
-        )
-        n = self.n[:, None] - dropped
-        return lead / (n[0] * n[1]), n
-
-    def value(self, problem: np.ndarray, dropped: np.ndarray) -> np.ndarray:
-        share, n = self._lead_share(problem, dropped)
-        return share * n[0] * n[1] / spread(n)
-
-    def ceiling(self, problem: np.ndarray, fewest: np.ndarray, most: np.ndarray) -> np.ndarray:
-        share, n = self._lead_share(problem, most)
-        # z is the share times a factor that grows with the cells that are left.
-        n = np.where(share > 0, self.n[:, None] - fewest, n)
-        return share * n[0] * n[1] / spread(n)

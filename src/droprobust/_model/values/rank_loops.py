@@ -252,7 +252,7 @@ def extremes(
 def ladder_of_leads(
     ranks: Ranks, gene: np.ndarray, direction: np.ndarray, depths: tuple[int, int], runs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the tables of ``RankLadder``, each problems × 2 × (depth + 1)."""
+    """Return ``sums``, ``beaten`` and ``reach`` of ``Rungs``, each problems × 2 × (depth + 1)."""
     shape, below, n = (len(gene), 2, runs.shape[2] + 1), ranks.below, ranks.n
     lost, beaten, reach = np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int32)
     for problem in range(len(gene)):

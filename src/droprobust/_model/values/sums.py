@@ -67,12 +67,12 @@ class Effect(NamedTuple):
         return (total + self.added_to_sum) / n
 
     @property
-    def _unlogs_mean(self) -> bool:
+    def unlogs_mean(self) -> bool:
         return self.mean_of_logs and self.unlogs
 
     def level(self, mean: np.ndarray) -> np.ndarray:
         """Return a group's expression, given the mean of what is averaged."""
-        return (np.expm1(mean * np.log(self.log_base)) if self._unlogs_mean else mean) + self.added_to_mean
+        return (np.expm1(mean * np.log(self.log_base)) if self.unlogs_mean else mean) + self.added_to_mean
 
     def log2fc(self, sums: Sums) -> np.ndarray:
         level = self.level(self.mean(sums.averaged, sums.n))
@@ -81,7 +81,7 @@ class Effect(NamedTuple):
     def slopes(self, sums: Sums) -> np.ndarray:
         """Differentiate ``log2fc`` in each group's mean."""
         mean, rate = self.mean(sums.averaged, sums.n), np.log(self.log_base)
-        return [-1, 1] * (rate * np.exp(mean * rate) if self._unlogs_mean else 1) / self.level(mean) / LN2
+        return [-1, 1] * (rate * np.exp(mean * rate) if self.unlogs_mean else 1) / self.level(mean) / LN2
 
     def standard_error(self, sums: Sums) -> np.ndarray:
         """By the delta method. The tests do not use it."""
