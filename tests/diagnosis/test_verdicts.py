@@ -79,7 +79,10 @@ def test_clean_data_is_as_fragile_as_its_twin(model):
     assert table["verdict"].isin(FLAGS[1:]).mean() <= 0.02
     found = table.query("3 <= n_erase <= 20")
     assert np.median(found["n_erase"] / found["expected_erase"]) == pytest.approx(1, abs=0.2)
-    np.testing.assert_allclose(baselines["share"], baselines["share_twin"], atol=0.1)
+    # One twin's shares are uncertain by about 0.02.
+    others = (dr.tl.diagnose(adata, donor="donor", rng=seed, copy=True) for seed in (1, 2, 3))
+    twins = [baselines["share_twin"], *(dr.get.baseline_df(own).dropna()["share_twin"] for own in others)]
+    np.testing.assert_allclose(baselines["share"], np.mean(twins, axis=0), atol=0.1)
     assert len(baselines) == 3
     assert max(dr.get.settings(adata)["diagnosis"]["n_shuffled"]) < len(table) / 2
     assert sentences(adata)[0].startswith("Nothing stands out")

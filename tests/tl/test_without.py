@@ -113,6 +113,7 @@ def test_a_pathway_that_stays_significant_but_turns_round_is_flagged():
     assert (row.direction, row.change) == ("up", "reversed")
     rest = adata[adata.obs["donor"] != "d3"].copy()
     dr.tl.de_fit(rest, "condition", test="ql_f", fdr=0.05)
-    dr.tl.gsea_robustness(rest, sets, k=1, directions="down")
+    with pytest.warns(UserWarning, match="Direction"):
+        dr.tl.gsea_robustness(rest, sets, k=1, directions="down")
     assert row.padj_opposite_after == pytest.approx(dr.get.gsea_ranks(rest, "down", 1)["padj"]["both"])
     assert f"of {row.padj_opposite_after:.2g} the other way" in dr.get.conclusions(adata)
