@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 # Non-zero counts beyond this many go to a scratch file.
-MAX_HELD_ENTRIES = 2**25
+MAX_HELD_ENTRIES = 2**24
 # To read so many unwanted entries costs as much as another read.
 SMALL_GAP = 2048
 
