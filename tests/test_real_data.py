@@ -60,6 +60,7 @@ def test_pseudobulk_matches_glmgampoi():
     assert (table["significant"].to_numpy() != (reference["adj_pval"] <= 0.01)).sum() <= 3
 
 
+@pytest.mark.slow
 def test_wald_expected_matches_pydeseq2():
     from pydeseq2.dds import DeseqDataSet
     from pydeseq2.ds import DeseqStats

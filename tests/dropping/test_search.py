@@ -108,6 +108,7 @@ def test_lone_flips_equal_brute_force():
     np.testing.assert_array_equal(audited.obs["dr_n_flips"], expected)
 
 
+@pytest.mark.slow
 def test_enumeration_equals_brute_force():
     adata = fitted(cells_case(20, 12, effect=1.2), fdr=0.1, min_cells=3)
     dr.tl.drop_robustness(adata, max_fraction=0.1)

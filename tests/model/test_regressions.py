@@ -154,6 +154,7 @@ def case(name, **more):
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.slow
 def test_influences_are_jaxs_derivatives(name):
     adata, (test, are_logs, options) = case(name), FITS[name]
     dr.tl.influence(adata)

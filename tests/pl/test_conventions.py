@@ -11,6 +11,8 @@ from matplotlib.text import Text
 
 import droprobust as dr
 
+pytestmark = pytest.mark.slow
+
 WITH_AX = [name for name in dr.pl.__all__ if "ax" in inspect.signature(getattr(dr.pl, name)).parameters]
 NEED_THE_INPUT = {"cell_overlap", "fidelity", "donors", "gene", "gene_rank_shift"}
 
