@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from droprobust._blocks.lazy import cached_property
-from droprobust._blocks.local import BlockFunction, GeneBlocks, by_gene
+from droprobust._blocks.local import GeneBlocks, by_gene
 from droprobust._diagnosis.searches import Audited, search_cells, search_donors
 from droprobust._diagnosis.survey import Survey, take_survey
 from droprobust._model.arrays import with_data
@@ -80,14 +80,11 @@ class Case:
         """The values as the test keeps them, which can be quicker to read. Cells may be in any order."""
         return self.test.analysis().counts
 
-    def of_genes(self, function: BlockFunction[np.ndarray], width: int = 0) -> np.ndarray:
-        """Join a function's rows for the audited genes' values."""
-        return by_gene(self.blocks, function, self.test.columns[self.genes], max(self.n_cells, width))
-
     @cached_property
     def n_expressing(self) -> np.ndarray:
         """Audited genes × (reference, group)."""
-        return self.of_genes(partial(_count_expressing, self.test.in_group))
+        count = partial(_count_expressing, self.test.in_group)
+        return by_gene(self.blocks, count, self.test.columns[self.genes], self.n_cells)
 
     def share_left(self, after: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the share of some audited genes' effects that is left. ``after`` ends in their axis."""
